@@ -1,0 +1,61 @@
+"""One figure style for the whole project. Only plotting code imports this."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from cycler import cycler
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette. Line styles differ too, so that colour never carries meaning alone.
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+_LINES = ["-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3))]
+STYLE: Any = {
+    "axes.prop_cycle": cycler(color=_COLOURS, linestyle=_LINES),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "font.size": 9.5,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4.5,
+}
+
+
+class _InlineFigure(Figure):
+    """Shows itself in a notebook without pyplot and its global state."""
+
+    description = ""
+
+    def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        shown = {"width": round(self.get_figwidth() * 100), "alt": self.description}
+        return {"image/png": png(self)}, {"image/png": shown}
+
+
+def png(drawn: Figure) -> str:
+    """The figure as base64."""
+    image = io.BytesIO()
+    with mpl.rc_context(STYLE):
+        drawn.savefig(image, format="png", dpi=170, metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()
+
+
+@contextmanager
+def figure(
+    description: str = "", *, rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any
+) -> Iterator[tuple[Figure, Any]]:
+    """A figure in the project's style, and its axes. `description` is its alternative text."""
+    with mpl.rc_context(STYLE):
+        drawn = _InlineFigure(figsize=(7.2, height), layout="constrained")
+        drawn.description = description
+        yield drawn, drawn.subplots(rows, columns, **options)
+
+
+def literal(label: object) -> str:
+    """A label from the data, kept from being read as mathematics."""
+    return str(label).replace("$", r"\$")

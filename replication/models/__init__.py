@@ -1,0 +1,1 @@
+"""Formula and data to `Fit`. Its public names are exported by `replication`."""

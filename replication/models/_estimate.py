@@ -1,0 +1,88 @@
+"""What an estimator returns, and what the tests may ask of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from replication._errors import NotApplicableError
+from replication._types import Array
+from replication.models._design import Design
+from replication.models._effects import Effects
+from replication.models._hypothesis import Hypothesis
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """To first order, coefficients - truth = loadings @ basis.T @ residuals.
+
+    Every robust covariance follows from that one form. For least squares `basis` is orthonormal,
+    and both it and `residuals` carry the square roots of the weights.
+    """
+
+    names: tuple[str, ...]
+    coefficients: Array  # (k,)
+    basis: Array  # (n, m)
+    residuals: Array  # (n,)
+    loadings: Array  # (k, m)
+    model_root: Array | None  # (k, m): the model's own covariance is model_root @ model_root.T
+    rank: int  # parameters in all, effects included
+    # For each dropped column, its coefficients on the kept ones.
+    aliases: Mapping[str, Array] = field(default_factory=dict)
+    effects: Effects | None = None
+    exact_fit: bool = False
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    def restate(self, hypothesis: Hypothesis) -> Array | None:
+        """The restrictions on this estimate's coefficients, or None if it cannot identify them."""
+        weights = dict(zip(hypothesis.names, hypothesis.matrix.T, strict=True))
+        absent = np.zeros(hypothesis.size)
+        matrix = np.array([weights.get(name, absent) for name in self.names])
+        matrix = matrix.reshape(len(self.names), hypothesis.size).T
+        for name, alias in self.aliases.items():
+            # A column that the hypothesis does not know was dropped from the full fit as well.
+            if name not in weights and name in hypothesis.dropped:
+                continue
+            wanted = weights.get(name, absent)
+            size = np.abs(wanted) + np.abs(matrix) @ np.abs(alias)
+            if (np.abs(matrix @ alias - wanted) > 1e-7 * size).any():
+                return None
+        return matrix
+
+
+class Model:
+    """An estimator, with what the tests need to know about it."""
+
+    name = "model"
+    # Ordinary (or weighted) least squares itself, whose hat matrix the fast methods use.
+    ordinary = False
+    # The residuals use up degrees of freedom: CR1 takes (N-1)/(N-K), and iid tests use t.
+    least_squares = False
+    # The estimator couples the rows of a cluster, so scores have mean zero only in cluster sums.
+    couples_rows = False
+    # Scores under the null are linear in the null value.
+    linear_scores = False
+    scores_at_any_null = True
+    # A fit takes long enough that `compare` avoids hundreds of them.
+    slow = False
+
+    def trim(self, design: Design) -> Design:
+        """Leave out the rows that carry no information for this estimator."""
+        return design
+
+    def estimate(self, design: Design) -> Estimate:
+        raise NotApplicableError(
+            f"A fit by {self.name} cannot be estimated again on part of the data, "
+            "which this method needs. Use wald_test with CR1."
+        )
+
+    def null_scores(
+        self, design: Design, estimate: Estimate, hypothesis: Hypothesis, raw: bool
+    ) -> Array:
+        """(n, q): each row's score for the tested coefficients, with the null imposed."""
+        raise NotApplicableError(
+            f"Scores under the null are not available for {self.name}. "
+            "Use wald_test or pairs_bootstrap."
+        )

@@ -1,0 +1,114 @@
+"""A partition of the rows: clusters, periods, or the levels of an effect."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from replication._errors import InputError, listing, unknown_name
+from replication._periods import time_order
+from replication._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Row i belongs to `labels[codes[i]]`. `of` sorts the labels, and keeps those with a row."""
+
+    name: str
+    codes: Array
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, name: str, values: pd.Series | Array) -> "Factor":
+        codes, found = pd.factorize(values, sort=True)
+        labels = pd.Index(found)
+        if isinstance(labels, pd.CategoricalIndex) and not labels.ordered:
+            plain = cls.of(name, pd.Series(labels.tolist()))
+            codes, labels = plain.codes[codes], plain.labels
+        return cls(name, codes.astype(np.int32), labels.rename(name))
+
+    @classmethod
+    def crossing(cls, factors: Sequence["Factor"]) -> "Factor":
+        """The cells that the factors form together."""
+        crossed = factors[0]
+        for factor in factors[1:]:
+            pairs = crossed.codes.astype(np.int64) * factor.size + factor.codes
+            crossed = cls.of(f"{crossed.name}^{factor.name}", pairs)
+        return crossed
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=self.size)
+
+    def sums(self, values: Array, times: Array | None = None) -> Array:
+        """(n, ...) to (size, ...): sums within levels, each row first multiplied by `times`."""
+        if values.ndim == 1:
+            return np.bincount(self.codes, values if times is None else values * times, self.size)
+        rows = len(self.codes)
+        indicator = sparse.csc_array(
+            (
+                np.ones(rows) if times is None else times,
+                self.codes,
+                np.arange(rows + 1, dtype="i4"),
+            ),
+            shape=(self.size, rows),
+        )
+        if values.flags.c_contiguous or not values.shape[1]:
+            return indicator @ values
+        # SciPy would copy a column-major matrix whole.
+        return np.column_stack([indicator @ column for column in values.T])
+
+    def members(self) -> Iterator[Array]:
+        """The row numbers of each level in turn."""
+        yield from np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.counts)[:-1])
+
+    def take(self, rows: Array) -> "Factor":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Factor(self.name, codes.astype(np.int32), self.labels[used])
+
+    def home(self, outer: "Factor") -> Array:
+        """For each level, the one level of `outer` that holds all its rows, or -1."""
+        home = np.empty(self.size, dtype=np.int32)
+        home[self.codes] = outer.codes
+        home[self.codes[home[self.codes] != outer.codes]] = -1
+        return home
+
+    def nested_in(self, outer: "Factor") -> bool:
+        return self.size >= outer.size and bool((self.home(outer) >= 0).all())
+
+    def reordered(self, order: Array) -> "Factor":
+        return Factor(self.name, np.argsort(order).astype(np.int32)[self.codes], self.labels[order])
+
+    def in_time_order(self) -> "Factor":
+        return self.reordered(time_order(self.labels, self.name))
+
+    def gap_notes(self) -> tuple[str, ...]:
+        """For periods in time order: a warning if lags would step over a gap."""
+        labels = self.labels
+        if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
+            steps = np.diff(labels.asi8)
+        else:
+            steps = np.diff(labels) if labels.dtype.kind in "fiu" else np.ones(1)
+        if steps.max() <= 1.5 * steps.min():
+            return ()
+        return (f"{self.name!r} is unevenly spaced; lags count the periods that are present.",)
+
+    def positions(self, labels: Iterable[Any], option: str) -> Array:
+        """Where the labels that a user listed stand."""
+        if isinstance(labels, str) or not isinstance(labels, Iterable):
+            raise InputError(f"{option} must be a list of labels of {self.name!r}; got {labels!r}.")
+        wanted = pd.Index(list(labels))
+        found = self.labels.get_indexer(wanted)
+        if (found < 0).any():
+            raise unknown_name(f"{self.name} label", wanted[found < 0].tolist()[0], self.labels)
+        if wanted.has_duplicates:
+            raise InputError(f"{option} repeats {listing(wanted[wanted.duplicated()])}.")
+        return np.asarray(found)
