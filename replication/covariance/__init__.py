@@ -1,0 +1,1 @@
+"""`Fit` to the covariance of the tested combinations."""

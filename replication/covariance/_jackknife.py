@@ -1,0 +1,73 @@
+"""CR3: the estimates with one cluster deleted, and their spread."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from replication._errors import NotApplicableError, counted, listing
+from replication._types import Array
+from replication.covariance._leverage import inflate
+from replication.models._basis import Basis
+from replication.models._factor import Factor
+from replication.models._fit import Fit
+from replication.models._hypothesis import Hypothesis
+from replication.models._sandwich import outer_sum
+
+_MOST_REFITS = 5_000
+
+
+def jackknife_influence(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> tuple[Array, Array]:
+    """Row weights (n, q) whose cluster sums with the residuals are b - b_(g).
+
+    Also, which deletions (G,) leave the tested combinations unidentified.
+    """
+    basis = Basis.of(fit._design, fit._estimate, cluster, "The fast jackknife")
+    contrast = fit._contrast(hypothesis)
+    influence, lost = inflate(basis, cluster, basis.pad(contrast).T, 1.0)
+    return influence, (np.einsum("gii->gi", lost) > 1e-14 * np.sum(contrast**2, axis=1)).any(axis=1)
+
+
+def deletion_shifts(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> Array:
+    """(G, q): b - b_(g) for the tested combinations, NaN where they are unidentified."""
+    if fit._model.ordinary:
+        with suppress(NotApplicableError):  # too many crossed levels: refit instead
+            influence, unidentified = jackknife_influence(fit, hypothesis, cluster)
+            shifts = cluster.sums(influence, fit._estimate.residuals)
+            return np.where(unidentified[:, None], np.nan, shifts)
+    if cluster.size > _MOST_REFITS:
+        raise NotApplicableError(
+            f"The jackknife would refit this model {cluster.size:,} times, past the limit of "
+            f"{_MOST_REFITS:,}. With so many clusters, use CR1."
+        )
+    shifts = np.full((cluster.size, hypothesis.size), np.nan)
+    for code in range(cluster.size):
+        others = fit._design.take(np.flatnonzero(cluster.codes != code))
+        if refitted := fit._refit(others, hypothesis):
+            shifts[code] = fit._tested(hypothesis) - refitted[0]._tested(refitted[1])
+    return shifts
+
+
+def jackknife_covariance(shifts: Array) -> Array:
+    """(G-1)/G times the sum of outer products of shifts (..., G, q)."""
+    clusters = shifts.shape[-2]
+    return outer_sum(shifts) * (clusters - 1) / clusters
+
+
+def usable_shifts(
+    fit: Fit, hypothesis: Hypothesis, cluster: Factor, omit: bool
+) -> tuple[Array, list[str]]:
+    shifts = deletion_shifts(fit, hypothesis, cluster)
+    singular = np.isnan(shifts).any(axis=1)
+    if not singular.any():
+        return shifts, []
+    cause = (
+        f"Deleting {cluster.name} {listing(cluster.labels[singular])} leaves "
+        f"{hypothesis.text!r} unidentified"
+    )
+    if not omit or (~singular).sum() < 2:
+        raise NotApplicableError(
+            f"{cause}, so CR3 is undefined. With one treated cluster, try conley_taber. "
+            "singular='omit' skips such deletions, which understates the error."
+        )
+    skipped = counted(singular.sum(), "deletion")
+    return shifts[~singular], [f"{cause}: {skipped} skipped, so the error is understated."]

@@ -1,0 +1,54 @@
+"""Stratified samples of clusters."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from replication._errors import InputError, NotApplicableError, listing
+from replication._types import Array
+from replication.covariance._covariance import Covariance, Specification
+from replication.models._factor import Factor
+from replication.models._fit import Fit
+from replication.models._sandwich import outer_sum
+
+
+@dataclass(frozen=True)
+class Survey(Specification):
+    """The fit's clusters are primary sampling units, drawn within `strata`.
+
+    Cluster labels may repeat across strata. `population` names a column with the number of units
+    in each stratum's population, for a finite-population correction. The reference is t with
+    units minus strata degrees of freedom. Units with no row in the fit are not counted.
+    """
+
+    strata: str
+    _: KW_ONLY
+    population: str | None = None
+
+    def _covariance(self, fit: Fit, scores: Array) -> Covariance:
+        sample = fit._design.sample
+        strata, cluster = sample.factor(self.strata), fit._one_way("Survey")
+        if not cluster.nested_in(strata):
+            fit._require_row_scores("Splitting clusters across strata")
+        units = Factor.crossing([strata, cluster])
+        stratum = Factor(strata.name, units.home(strata), strata.labels)
+        drawn = stratum.counts
+        if (drawn < 2).any():
+            raise NotApplicableError(
+                f"{strata.name} {listing(strata.labels[drawn < 2])} has one {cluster.name} only, "
+                "so no variance. Merge it with a similar stratum."
+            )
+        factor = drawn / (drawn - 1)
+        if self.population is not None:
+            column = sample.numbers(self.population)
+            sizes = strata.sums(column) / strata.counts
+            if not np.allclose(sizes[strata.codes], column) or (sizes < drawn - 1e-6).any():
+                raise InputError(
+                    f"{self.population!r} must be constant in each stratum, and at least the "
+                    "number of units drawn from it."
+                )
+            factor = factor * np.maximum(1 - drawn / sizes, 0)
+        totals = units.sums(scores)
+        centred = totals - (stratum.sums(totals) / drawn[:, None])[stratum.codes]
+        matrix = outer_sum(centred * np.sqrt(factor)[stratum.codes, None])
+        return Covariance("Survey", matrix, units.size - strata.size)

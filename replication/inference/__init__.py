@@ -1,0 +1,1 @@
+"""`Fit` to `Result`. Its public names are exported by `replication`."""

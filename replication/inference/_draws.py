@@ -1,0 +1,103 @@
+"""The random weights of every method that perturbs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from replication import _limits
+from replication._errors import InputError, check_choice, check_count
+from replication._types import Array
+
+_GOLDEN = (1 + 5**0.5) / 2
+# Values and their chances.
+_SUPPORTS = {
+    "rademacher": (np.array([1.0, -1.0]), np.full(2, 1 / 2)),
+    "webb": (np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1], np.full(6, 1 / 6)),
+    "mammen": (np.array([1 - _GOLDEN, _GOLDEN]), np.array([_GOLDEN, _GOLDEN - 1]) / 5**0.5),
+}
+
+
+def check_draws(draws: int, seed: int, units: int) -> None:
+    check_count("draws", draws, 1, _limits.MOST_DRAWS)
+    check_count("seed", seed, 0)
+    if draws * units > _limits.MOST_DRAW_CELLS:
+        raise InputError(
+            f"{draws:,} draws for {units:,} clusters is past the limit of "
+            f"{_limits.MOST_DRAW_CELLS:,} weights. Use fewer draws."
+        )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`count` rows of weights for `units` clusters: every outcome once if `exact`, else random."""
+
+    distribution: str
+    count: int
+    units: int
+    seed: int
+    exact: bool
+
+    @classmethod
+    def of(cls, distribution: str, draws: int, units: int, seed: int) -> "Draws":
+        check_choice("distribution", distribution, ("auto", *_SUPPORTS, "normal"))
+        check_draws(draws, seed, units)
+        if distribution == "auto":
+            distribution = "webb" if units < 10 else "rademacher"
+        if distribution != "normal":
+            outcomes = len(_SUPPORTS[distribution][0]) ** min(int(units), 64)
+            if outcomes <= draws:
+                return cls(distribution, outcomes, units, seed, True)
+        return cls(distribution, int(draws), units, seed, False)
+
+    def _outcomes(self, start: int, stop: int) -> Array:
+        points = len(_SUPPORTS[self.distribution][0])
+        return np.arange(start, stop)[:, None] // points ** np.arange(self.units) % points
+
+    def chunks(self) -> Iterator[Array]:
+        """The weights, some rows (b, units) at a time."""
+        rng = np.random.default_rng(self.seed)
+        step = max(16, _limits.CHUNK_CELLS // self.units)
+        for start in range(0, self.count, step):
+            shape = (min(step, self.count - start), self.units)
+            if self.distribution == "normal":
+                yield rng.standard_normal(shape)
+                continue
+            values, chances = _SUPPORTS[self.distribution]
+            if self.exact:
+                yield values[self._outcomes(start, start + shape[0])]
+            elif self.distribution == "mammen":
+                yield rng.choice(values, shape, p=chances)
+            else:
+                yield values.take(rng.integers(len(values), size=shape, dtype=np.uint8))
+
+    @cached_property
+    def weights(self) -> Array:
+        if self.count * self.units > _limits.MOST_DENSE_CELLS:
+            raise InputError(f"{self.count:,} draws for {self.units:,} clusters is too many.")
+        return np.concatenate(list(self.chunks()))
+
+    @cached_property
+    def chances(self) -> Array:
+        """(count,): each row's probability, up to a common factor."""
+        if self.exact and self.distribution == "mammen":
+            return _SUPPORTS["mammen"][1][self._outcomes(0, self.count)].prod(axis=1)
+        return np.ones(self.count)
+
+    @property
+    def details(self) -> dict[str, object]:
+        return {"distribution": self.distribution, "draws": self.count, "exact": self.exact}
+
+    def notes(self, level: float, *, two_sided: bool = True) -> list[str]:
+        name = self.distribution.capitalize()
+        if not self.exact:
+            return [f"{self.count:,} {name} draws."]
+        notes = [f"All {self.count:,} {name} outcomes are enumerated."]
+        smallest = len(_SUPPORTS[self.distribution][0]) / (1 if two_sided else 2) / self.count
+        if self.distribution != "mammen" and smallest > 1 - level:
+            notes.append(
+                f"With {self.units} clusters the smallest possible p-value is {smallest:.4g}, so "
+                "nothing can be rejected at this level."
+            )
+        return notes

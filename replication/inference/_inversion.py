@@ -1,0 +1,179 @@
+"""P-values from draws, and confidence sets from inverting them.
+
+Null values are written as a distance from the estimate: null = estimate - distance * scale.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from replication._types import Array, Interval
+
+TAILS = ("symmetric", "equal-tailed", "greater", "less")
+TIE = 1e-9  # a draw this close to the observed statistic counts as at least as extreme
+
+
+def _extreme(drawn: Array, observed: Array, tail: str) -> list[Array]:
+    slack = TIE * (1 + np.abs(observed))
+    if tail == "symmetric":
+        return [np.abs(drawn) >= np.abs(observed) - slack]
+    above = [drawn >= observed - slack] if tail != "less" else []
+    return above + ([drawn <= observed + slack] if tail != "greater" else [])
+
+
+def _pvalue(shares: list[Array]) -> Array:
+    return np.minimum(len(shares) * np.min(shares, axis=0), 1)
+
+
+def tail_share(drawn: Array, observed: Array | float, chances: Array, tail: str) -> Array:
+    """P-values (...) from statistics drawn (..., B) and observed (...)."""
+    sides = _extreme(drawn, np.asarray(observed)[..., None], tail)
+    if (chances == 1).all():
+        return _pvalue([np.count_nonzero(side, axis=-1) / len(chances) for side in sides])
+    return _pvalue([side @ chances / chances.sum() for side in sides])
+
+
+def not_rejected(pvalues: Array, level: float) -> Array:
+    return pvalues > 1 - level + 1e-12
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Statistics (a + b d) / sqrt(e + 2 f d + g d^2) as functions of the distance d."""
+
+    numerators: Array  # (B, 2): a, b
+    squares: Array  # (B, 2, 2): [[e, f], [f, g]]
+
+    @classmethod
+    def lines(cls, intercepts: Array | float, slopes: Array | float) -> "Curves":
+        numerators = np.column_stack(np.broadcast_arrays(np.atleast_1d(intercepts), slopes))
+        return cls(numerators, np.broadcast_to([[1.0, 0], [0, 0]], (len(numerators), 2, 2)))
+
+    def variances(self, distance: Array | float) -> Array:
+        (e, f), (_, g) = np.moveaxis(self.squares, 0, -1)[..., None]
+        return e + distance * (2 * f + distance * g)
+
+    def at(self, distance: Array | float) -> Array:
+        """(B, r), for distances (B, r) or a number. A variance of zero or less is extreme."""
+        a, b = self.numerators.T[..., None]
+        return (a + b * distance) / np.sqrt(np.maximum(self.variances(distance), 1e-200))
+
+    def pvalue(self, observed: "Curves", distance: float, chances: Array, tail: str) -> float:
+        drawn = self.at(distance)[:, 0]
+        return float(tail_share(drawn, observed.at(distance).item(), chances, tail))
+
+    def accepted(
+        self, observed: "Curves", chances: Array, tail: str, level: float
+    ) -> tuple[Interval, ...]:
+        """The exact set of distances not rejected.
+
+        A draw can overtake the observed statistic only at the roots of a quartic. Finding all of
+        them for every draw gives the whole step function, with no search and no bound.
+        """
+        ours = _times(_square(self.numerators), _quadratic(observed.squares))
+        theirs = _times(_square(observed.numerators), _quadratic(self.squares))
+        quartic = ours - theirs
+        size = np.abs(ours) + np.abs(theirs)
+        noise = 1e-11 * size + 1e-13 * size.max(axis=1, keepdims=True)
+        quartic[np.abs(quartic) <= noise] = 0
+        points = [_real_roots(quartic)]
+        if tail != "symmetric":  # signs matter too
+            zeros = (_real_roots(curves.numerators) for curves in (self, observed))
+            points += [np.broadcast_to(zero, (len(quartic), 1)) for zero in zeros]
+        breaks = np.sort(np.nan_to_num(np.hstack(points)), axis=1)
+        outside = 1 + np.abs(breaks)
+        probes = np.column_stack(
+            [
+                breaks[:, 0] - outside[:, 0],
+                (breaks[:, 1:] + breaks[:, :-1]) / 2,
+                breaks[:, -1] + outside[:, -1],
+            ]
+        )
+        order = np.argsort(breaks, axis=None, kind="stable")
+        shares = []
+        for side in _extreme(self.at(probes), observed.at(probes), tail):
+            mass = side * chances[:, None]
+            steps = np.r_[mass[:, 0].sum(), np.diff(mass, axis=1).ravel()[order]]
+            shares.append(np.cumsum(steps) / chances.sum())
+        edges = np.r_[-np.inf, breaks.ravel()[order], np.inf]
+        wide = np.diff(edges) > 1e-9 * (1 + np.minimum(np.abs(edges[1:]), np.abs(edges[:-1])))
+        accepted = not_rejected(_pvalue(shares), level)[wide]
+        return _runs(np.r_[edges[:-1][wide], np.inf], accepted)
+
+
+def _square(line: Array) -> Array:
+    return _times(line, line)
+
+
+def _quadratic(squares: Array) -> Array:
+    return np.column_stack([squares[:, 0, 0], 2 * squares[:, 0, 1], squares[:, 1, 1]])
+
+
+def _times(first: Array, second: Array) -> Array:
+    """Products of polynomials, one a row, with the constant first."""
+    product = np.zeros((max(len(first), len(second)), first.shape[1] + second.shape[1] - 1))
+    for power, column in enumerate(first.T):
+        product[:, power : power + second.shape[1]] += column[:, None] * second
+    return product
+
+
+def _real_roots(polynomials: Array) -> Array:
+    """The real roots of each row, padded with NaN."""
+    most = polynomials.shape[1] - 1
+    roots = np.full((len(polynomials), most), np.nan)
+    degrees = ((polynomials != 0) * np.arange(most + 1)).max(axis=1)
+    for degree in np.unique(degrees[degrees > 0]):
+        rows = degrees == degree
+        companion = np.tile(np.eye(degree, k=-1), (rows.sum(), 1, 1))
+        companion[:, 0] = -polynomials[rows, degree - 1 :: -1] / polynomials[rows, degree, None]
+        found = np.linalg.eigvals(companion)
+        roots[rows, :degree] = np.where(found.imag == 0, found.real, np.nan)
+    return roots
+
+
+def _runs(edges: Array, accepted: Array) -> tuple[Interval, ...]:
+    """The union of the accepted pieces [edges[i], edges[i + 1]]."""
+    changes = np.flatnonzero(np.diff(np.r_[False, accepted, False]))
+    return tuple(
+        (float(edges[start]), float(edges[stop])) for start, stop in changes.reshape(-1, 2)
+    )
+
+
+def search_set(
+    pvalues: Callable[[Array], Array], level: float, *, cheap: bool = True
+) -> tuple[Interval, ...]:
+    """The distances not rejected, from a grid over the whole line refined by bisection.
+
+    A piece narrower than the grid can be missed. Where `pvalues` is NaN, because the restricted
+    model cannot be fitted so far out, the nearest verdict is carried outward.
+    """
+    grid = 3 * np.tan(np.linspace(-np.pi / 2, np.pi / 2, 243 if cheap else 43)[1:-1])
+    if cheap:
+        far = np.array([1e3, 1e4, 1e6, 1e9])
+        grid = np.r_[-far[::-1], grid, far]
+    values = pvalues(grid)
+    grid, accepted = grid[~np.isnan(values)], not_rejected(values[~np.isnan(values)], level)
+    changes = np.flatnonzero(np.diff(accepted))
+    low, high = grid[changes], grid[changes + 1]
+    for _ in range((24 if cheap else 14) * bool(len(changes))):
+        middle = (low + high) / 2
+        like_low = not_rejected(pvalues(middle), level) == accepted[changes]
+        low, high = np.where(like_low, middle, low), np.where(like_low, high, middle)
+    return _runs(np.r_[-np.inf, (low + high) / 2, np.inf], np.r_[accepted[changes], accepted[-1:]])
+
+
+def null_values(
+    distances: tuple[Interval, ...], estimate: float, scale: float
+) -> tuple[Interval, ...]:
+    return tuple((estimate - high * scale, estimate - low * scale) for low, high in distances[::-1])
+
+
+def set_notes(intervals: tuple[Interval, ...] | None) -> list[str]:
+    if intervals is None:
+        return []
+    if not intervals:
+        return ["The confidence set is empty: every null value is rejected."]
+    if len(intervals) > 1:
+        return [f"The confidence set has {len(intervals)} pieces; conf_int is their hull."]
+    return ["The confidence set is the whole line."] if np.isinf(intervals).all() else []

@@ -1,0 +1,91 @@
+"""Scores with the null imposed, summed into cells, at any null value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from replication._errors import InputError, NotApplicableError
+from replication._types import Array, Interval
+from replication.inference._inversion import null_values, search_set
+from replication.inference._question import Question
+from replication.models._hypothesis import Hypothesis
+
+SCORES = ("partialled", "raw")
+
+
+@dataclass(frozen=True)
+class NullScores:
+    question: Question
+    raw: bool
+    collect: Callable[[Array], Array]  # row scores (n, q) to cells (..., q)
+
+    def _under(self, hypothesis: Hypothesis) -> Array:
+        fit = self.question.fit
+        fit._require_residuals()
+        return fit._model.null_scores(fit._design, fit._estimate, hypothesis, self.raw)
+
+    @cached_property
+    def at_null(self) -> Array:
+        rows = self._under(self.question.hypothesis)
+        cells = self.collect(rows)
+        largest = np.abs(cells).reshape(-1, rows.shape[1]).max(axis=0)
+        if (largest <= 1e-13 * np.abs(rows).mean(axis=0)).any():
+            raise NotApplicableError(
+                "The chosen clusters' scores are all zero: they say nothing about "
+                f"{self.question.hypothesis.text!r}."
+            )
+        return cells
+
+    @cached_property
+    def scale(self) -> float:
+        """A rough standard error, as the unit of distance from the estimate."""
+        fit = self.question.fit
+        scores = fit._influence(self.question.hypothesis)[:, 0] * fit._estimate.residuals
+        clustered = fit._design.clusters[0].sums(scores)
+        return float(max(np.linalg.norm(scores), np.linalg.norm(clustered)))
+
+    def _at(self, distance: float) -> Array:
+        null = self.question.estimate - distance * self.scale
+        return self.collect(self._under(self.question.hypothesis.at(null)))
+
+    @property
+    def linear(self) -> bool:
+        return self.question.single and self.question.fit._model.linear_scores
+
+    @cached_property
+    def lines(self) -> Array:
+        """(..., 2): the scores at the estimate, and their change per unit of distance."""
+        level = self._at(0)
+        return np.concatenate([level, self._at(1) - level], axis=-1)
+
+    def confidence_set(
+        self, pvalues: Callable[[Array], Array]
+    ) -> tuple[tuple[Interval, ...] | None, list[str]]:
+        """Invert a test that maps a stack of scores to p-values. Also returns any notes."""
+        question = self.question
+        if not question.single:
+            return None, []
+        if not question.fit._model.scores_at_any_null:
+            return None, ["A confidence set would need scores at other null values."]
+
+        def along_lines(distances: Array) -> Array:
+            pieces = np.array_split(distances, -(-len(distances) * self.lines.size // 4_000_000))
+            stacks = (
+                np.multiply.outer(piece, self.lines[..., 1:]) for piece in pieces if len(piece)
+            )
+            return np.concatenate([pvalues(stack + self.lines[..., :1]) for stack in stacks])
+
+        def refitted(distance: float) -> float:
+            try:
+                return pvalues(self._at(distance)[None]).item()
+            except InputError:
+                return np.nan
+
+        search = along_lines if self.linear else np.vectorize(refitted, otypes=[float])
+        accepted = search_set(search, question.level, cheap=self.linear)
+        notes = []
+        if not self.linear and np.isinf(accepted).any():
+            notes.append("The farthest null value fitted is not rejected: that end is left open.")
+        return null_values(accepted, question.estimate, self.scale), notes

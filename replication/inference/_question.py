@@ -1,0 +1,117 @@
+"""The first steps of every test on a fit: read the hypothesis, and look for known hazards."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from replication._errors import NotApplicableError, check_fraction, counted, listing
+from replication._types import Array
+from replication.inference._result import Result
+from replication.models._factor import Factor
+from replication.models._fit import Fit, check_fit
+from replication.models._hypothesis import Hypothesis
+
+FEW_TREATED = 4
+
+
+@dataclass(frozen=True)
+class Question:
+    fit: Fit
+    hypothesis: Hypothesis
+    level: float
+
+    @classmethod
+    def of(cls, fit: Fit, hypothesis: str, level: float = 0.95) -> "Question":
+        check_fit(fit)
+        check_fraction("level", level)
+        return cls(fit, fit._hypothesis(hypothesis), level)
+
+    @property
+    def single(self) -> bool:
+        return self.hypothesis.size == 1
+
+    @property
+    def estimate(self) -> float:
+        return float(self.fit._tested(self.hypothesis)[0])
+
+    @property
+    def gap(self) -> Array:
+        """(q,): the estimate minus the null value."""
+        return self.fit._tested(self.hypothesis) - self.hypothesis.values
+
+    def require_single(self, method: str) -> None:
+        if not self.single:
+            raise NotApplicableError(f"{method} takes one restriction at a time.")
+
+    def result(self, method: str, *notes: str, **fields: Any) -> Result:
+        fields.setdefault("estimate", self.estimate if self.single else None)
+        return Result(
+            method=method,
+            hypothesis=self.hypothesis.text,
+            level=self.level,
+            notes=(*notes, *self.hazards()),
+            **fields,
+        )
+
+    def canonical_order(self, factor: Factor) -> Array:
+        """The levels in an order that labels, row order and units cannot change."""
+        residuals = self.fit._estimate.residuals
+        squares = factor.sums((self.fit._influence(self.hypothesis) * residuals[:, None]) ** 2)
+        return canonical_order(shares(squares).sum(axis=1), shares(factor.sums(residuals**2)))
+
+    def hazards(self) -> list[str]:
+        fit, notes = self.fit, []
+        involved = np.abs(self.hypothesis.matrix)
+        for name in fit.dropped:
+            if (involved @ np.abs(fit._estimate.aliases[name])).any():
+                notes.append(f"This estimate depends on {name!r} having been dropped as collinear.")
+        squares = fit._influence(self.hypothesis) ** 2
+        for cluster in fit._design.clusters:
+            treated = treatment_status(fit, self.hypothesis, cluster)
+            side, count = _scarcer_side(treated)
+            share = shares(cluster.sums(squares)).max(axis=1)
+            if count <= min(FEW_TREATED, cluster.size / 2):
+                notes.append(
+                    f"Only {counted(int(count), f'{side} cluster')} of {cluster.name}: "
+                    "cluster-robust errors are then too small, and bootstraps unreliable."
+                )
+            elif share.max() > max(0.5, 2 / cluster.size):
+                notes.append(
+                    f"One cluster ({cluster.name} {listing(cluster.labels[[share.argmax()]])}) "
+                    f"holds {share.max():.0%} of the identifying variation: cluster-robust errors "
+                    "tend then to be too small."
+                )
+        by_row = (squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)).max()
+        if by_row > max(0.5, 4 / fit.nobs):
+            notes.append(f"One row holds {by_row:.0%} of the identifying variation.")
+        return notes
+
+
+def shares(values: Array) -> Array:
+    return values / np.maximum(values.sum(axis=0), 1e-300)
+
+
+def canonical_order(first: Array, second: Array | None = None) -> Array:
+    """Sort (..., G) by shares, rounded so that rounding error cannot break a tie."""
+    keys = [first] if second is None else [second, first]
+    return np.lexsort(np.round(keys, 11))
+
+
+def treatment_status(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> Array | None:
+    """(G, 2): whether a cluster has treated rows, and untreated ones, if one dummy is tested."""
+    names = hypothesis.involved
+    column = fit._design.regressors.get(names[0]) if len(names) == 1 else None
+    if column is None or len(np.unique(column[:100])) > 2:
+        return None
+    on, off = column == column.max(), column == column.min()
+    if on.all() or not (on | off).all():
+        return None
+    return np.column_stack([cluster.sums(on.astype(float)), cluster.sums(off.astype(float))]) > 0
+
+
+def _scarcer_side(status: Array | None) -> tuple[str, float]:
+    if status is None:
+        return "", np.inf
+    treated, untreated = status.sum(axis=0).tolist()
+    return ("treated", treated) if treated <= untreated else ("untreated", untreated)

@@ -1,0 +1,86 @@
+"""Wald tests."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from replication._errors import check_choice
+from replication._types import Array
+from replication.covariance._covariance import Specification
+from replication.covariance._fixed_b import fixed_b_critical_value, fixed_b_pvalue
+from replication.covariance._named import covariance_of
+from replication.inference._question import Question
+from replication.inference._result import Result
+from replication.models._fit import Fit
+
+
+def t_pvalue(statistic: Array | float, df: Array | float) -> Array:
+    """Two-sided; an infinite `df` is the normal."""
+    return 2 * special.stdtr(df, -np.abs(statistic))
+
+
+def t_fields(estimate: float, null: float, error: float, df: float, level: float) -> dict[str, Any]:
+    """The fields of a `Result` for a t test."""
+    margin = special.stdtrit(df, (1 + level) / 2) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "statistic": (estimate - null) / error,
+        "df": df if np.isfinite(df) else None,
+        "pvalue": t_pvalue((estimate - null) / error, df),
+        "conf_set": ((estimate - margin, estimate + margin),),
+    }
+
+
+def quadratic_form(gap: Array, covariance: Array) -> Array:
+    """gap' covariance^-1 gap, for (..., q) and (..., q, q); infinite if the form is negative."""
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", covariance))) + 1e-300
+    scaled = covariance / scale[..., None] / scale[..., None, :] + 1e-15 * np.eye(gap.shape[-1])
+    value = np.vecdot(gap / scale, np.linalg.solve(scaled, (gap / scale)[..., None])[..., 0])
+    return np.where(value < 0, np.inf, value)
+
+
+def wald_test(
+    fit: Fit,
+    hypothesis: str,
+    *,
+    vcov: str | Specification = "CR1",
+    level: float = 0.95,
+    count_nested: bool = False,
+    singular: str = "raise",
+) -> Result:
+    """A t test of one restriction, or an F test of several.
+
+    `vcov` is `"iid"`, `"HC0"`, `"HC1"`, `"CR0"`, `"CR1"` (Stata's), `"BCH"` (G/(G-1)), `"CR2"`
+    (Satterthwaite degrees of freedom, HTZ for joint tests), `"CR3"` (the jackknife), or a
+    `NeweyWest`, `DriscollKraay`, `Thompson`, `Conley` or `Survey`.
+
+    CR1 leaves effects nested in the clusters out of K, unless `count_nested`. CR3 is refused if
+    deleting some cluster leaves the hypothesis unidentified; `singular="omit"` skips such
+    deletions. A variance that is zero by construction is refused.
+    """
+    question = Question.of(fit, hypothesis, level)
+    check_choice("singular", singular, ("raise", "omit"))
+    covariance = covariance_of(
+        fit, question.hypothesis, vcov, count_nested=count_nested, omit_singular=singular == "omit"
+    )
+    size, df = question.hypothesis.size, covariance.df
+    if size == 1:
+        estimate, error = question.estimate, np.sqrt(covariance.matrix.item())
+        fields = t_fields(estimate, question.hypothesis.values[0], error, df, level)
+        if covariance.fixed_b:
+            margin = fixed_b_critical_value(level, covariance.fixed_b) * error
+            fields["pvalue"] = fixed_b_pvalue(fields["statistic"], covariance.fixed_b)
+            fields["conf_set"] = ((estimate - margin, estimate + margin),)
+    else:
+        statistic = covariance.joint_scale * quadratic_form(question.gap, covariance.matrix) / size
+        fields = {"statistic": statistic, "df": (size, df), "pvalue": f_pvalue(statistic, size, df)}
+    details = {"covariance": covariance.matrix}
+    return question.result(covariance.label, *covariance.notes, details=details, **fields)
+
+
+def f_pvalue(statistic: Array, size: int, df: float) -> Array:
+    if np.isfinite(df):
+        return special.fdtrc(size, df, statistic)
+    return special.chdtrc(size, size * statistic)
