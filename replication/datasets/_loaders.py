@@ -1,0 +1,116 @@
+"""Each raw file as the tidy table that its notebook uses. data/README.md explains the choices."""
+
+import io
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from replication._errors import InputError, listing
+from replication.datasets._read import read_table
+
+HERSCH_MODEL = "lnw occrate blsrate potexp potexpsq educ union nonwhite northe midw west".split()
+HERSCH_LAYOUT = """wage lnw blsrate jhrate occrate age agesq potexp potexpsq educ union nonwhite
+    uslhrs2 northe midw west south rural smsa2 smsa3 smsa4 smsa5 smsabig prof mgr tech sales
+    clerical services crafts oper transop labor minconst mfg tcpu whtrade retrade fire service
+    children married single othfamy wagesam mjocc mjind hrspay wc ind92 occ92""".split()
+VOENA_POLICIES = ["uni_comprop", "uni_title", "uni_eqdistr", "comprop", "eqdistr"]
+COMMUNITY_PROPERTY = ["AZ", "CA", "ID", "LA", "NV", "NM", "TX", "WA"]
+_ALASKA_AND_HAWAII = (2, 15)
+
+
+def _require(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    if absent := [name for name in names if name not in table]:
+        raise InputError(f"it has no column {listing(absent)}")
+    return table[names]
+
+
+def minimum_wage(path: Path) -> pd.DataFrame:
+    names = ["agecat", "year", "qtr", "statefips", "region", "ln", "lmin"]
+    raw = _require(read_table(path), names).astype(float)
+    teens = raw[(raw.agecat == 1) & raw.year.between(1979, 2014)]
+    teens = teens[~teens.statefips.isin(_ALASKA_AND_HAWAII)]
+    labels = {
+        "state": teens.statefips,
+        "region": teens.region // 10,  # the file holds the Census division
+        "quarter": (teens.year - 1979) * 4 + teens.qtr,
+    }
+    return pd.DataFrame(labels).astype(int).assign(ln_emp=teens.ln, ln_mw=teens.lmin)
+
+
+def unemployment(path: Path) -> pd.DataFrame:
+    raw = pd.read_excel(path, engine="calamine", header=None, skiprows=8, dtype=str)
+    states = raw[raw[0].str.fullmatch(r"\d\d", na=False)]  # not Los Angeles or New York City
+    table = states[[0, 2, 3]].astype(int).set_axis(["state", "year", "month"], axis=1)
+    table = table[table.year.between(1976, 2007) & ~table.state.isin(_ALASKA_AND_HAWAII)]
+    table = table.assign(month=(table.year - 1976) * 12 + table.month, rate=states[10])
+    table = table[["state", "month", "rate"]].astype({"rate": float})
+    if len(table) != 49 * 384 or table.duplicated(["state", "month"]).any():
+        raise InputError("it does not hold one rate for each of 49 states in 1976-2007")
+    return table.sort_values(["state", "month"])
+
+
+def dal_bo(path: Path) -> pd.DataFrame:
+    raw = _require(read_table(path), ["date", "delta", "r", "coop", "id", "supergame"]).astype(
+        float
+    )
+    sessions = raw.groupby("date")
+    # `id` runs over subjects and matches together.
+    subject = (raw.id - sessions.id.transform("min")) // sessions.supergame.transform("nunique")
+    table = {
+        "session": sessions.ngroup(),
+        "subject": subject,
+        "payoff": raw.r,
+        "cooperate": raw.coop,
+    }
+    return pd.DataFrame(table).astype(int).assign(continuation=raw.delta)
+
+
+def hersch(path: Path) -> pd.DataFrame:
+    return _require(read_table(path), [*HERSCH_MODEL, "occ92", "ind92"])
+
+
+def hersch_full(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, sep=r"\s+", header=None, na_values=["."], dtype=float)
+    if table.shape[1] != len(HERSCH_LAYOUT):
+        raise InputError(f"it has {table.shape[1]} columns, not {len(HERSCH_LAYOUT)}")
+    return table.set_axis(HERSCH_LAYOUT, axis=1)
+
+
+def voena(path: Path) -> pd.DataFrame:
+    table = read_table(path)
+    _require(table, ["participation", "person", "state", *VOENA_POLICIES])
+    for prefix in ("d_age", "yrd", "chd"):
+        if not table.columns.str.startswith(prefix).any():
+            raise InputError(f"it has no {prefix}* dummies")
+    return table
+
+
+def divorce(path: Path) -> pd.DataFrame:
+    raw = _require(read_table(path), ["st", "year", "sex", "femep", "unilateral"])
+    women = raw[(raw.sex == 2) & raw.year.between(1968, 1993)]
+    shares = women.st.isin(COMMUNITY_PROPERTY)
+    return women[["st", "year", "femep"]].assign(
+        uni_comprop=women.unilateral * shares, uni_other=women.unilateral * ~shares
+    )
+
+
+def size_portfolios(path: Path) -> pd.DataFrame:
+    # French's own file has a preamble and several tables; the first is value-weighted.
+    first = re.search(r"^.*Lo 10.*\n(?:\s*\d{8}\b.*\n?)+", path.read_text("latin-1"), re.MULTILINE)
+    if first is None:
+        raise InputError("it has no table of daily returns with a column 'Lo 10'")
+    raw = pd.read_csv(io.StringIO(first[0]), index_col=0, na_values=[-99.99, -999])
+    deciles = _require(raw.rename(columns=str.strip), ["Lo 10", "Hi 10"])
+    dates = pd.to_datetime(deciles.index.astype(str), format="%Y%m%d")
+    return _januaries(dates, deciles["Lo 10"] - deciles["Hi 10"])
+
+
+def smb(path: Path) -> pd.DataFrame:
+    raw = pd.read_csv(path, index_col="date", parse_dates=True)
+    return _januaries(raw.index, raw.smb_percent)
+
+
+def _januaries(dates: pd.DatetimeIndex, premium: pd.Series) -> pd.DataFrame:
+    table = pd.DataFrame({"year": dates.year, "premium": premium.to_numpy()})
+    return table[(dates.month == 1) & table.year.between(1963, 1979)]
