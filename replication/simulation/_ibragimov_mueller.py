@@ -1,0 +1,160 @@
+"""The designs of Ibragimov and Müller: Tables 1 to 3, and Figures 1 and 2."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from replication._types import Array
+from replication.inference._draws import Draws
+from replication.inference._group_tests import group_moments, level_test_pvalue
+from replication.inference._wald import t_pvalue
+from replication.inference._wild import wild_pvalue
+from replication.simulation._batch import (
+    Sample,
+    TestsAtFivePercent,
+    autoregression,
+    cluster_pvalue,
+    new_seed,
+    rejections,
+    shuffled_units,
+)
+
+
+@dataclass(frozen=True)
+class WorstCaseSize:
+    """Tables 1 and 2: each replication draws the clusters' X'X, and bounds two tests' size on it.
+
+    X'X is Wishart for `regressors` regressors; with `first_sample` clusters in one of two
+    populations, it is that of a difference in slopes. The candidate variances lie at the edge of
+    the parameter space: independent errors of unit variance in some clusters, and none in the
+    rest. Those are any one cluster, or the m most or m least informative ones. With several
+    regressors, 60 more give one to three random clusters a variance of rank one.
+
+    `screening` draws pick each test's worst candidate, and `evaluation` fresh ones measure it.
+    """
+
+    clusters: int
+    regressors: int = 1
+    first_sample: int = 0
+    screening: int = 200
+    evaluation: int = 10_000
+    bootstrap_draws: int = 399
+    chunk = 2
+
+    def _roots(self, rng: Generator) -> Array:
+        """(q, rows, k): each cluster's regressors."""
+        if not self.first_sample:
+            return rng.normal(size=(self.clusters, 2 * self.regressors, self.regressors))
+        x = rng.normal(size=(self.clusters, 2, 1))
+        first = np.arange(self.clusters) < self.first_sample
+        return np.concatenate([x * first[:, None, None], x], axis=-1)
+
+    def _candidates(self, roots: Array, rng: Generator) -> Array:
+        """(candidates, q, rows, rows): square roots of each cluster's error covariance."""
+        aim = np.linalg.inv(np.sum(roots.mT @ roots, axis=0))[0]
+        ranks = np.argsort(np.argsort(np.sum((roots @ aim) ** 2, axis=1)))
+        cuts = np.arange(2, self.clusters + 1)[:, None]
+        sets = [np.eye(self.clusters), ranks < cuts, ranks >= self.clusters - cuts[:-1]]
+        rows = roots.shape[1]
+        whole = np.vstack(sets)[..., None, None] * np.eye(rows)
+        if self.regressors == 1:
+            return whole
+        chosen = shuffled_units(rng, 60, self.clusters) <= np.arange(60)[:, None] % 3
+        directions = rng.normal(size=(60, self.clusters, rows, 1)) * chosen[..., None, None]
+        return np.concatenate([whole, directions * np.eye(rows)[0]])
+
+    def _pvalues(self, roots: Array, errors: Array, draws: Draws, test: str) -> Array:
+        """One test of the first coefficient, for errors (R, q, rows)."""
+        products, sums = roots.mT @ roots, np.einsum("gik,rgi->rgk", roots, errors)
+        total = products.sum(axis=0)
+        inverse, restricted = np.linalg.inv(total), np.zeros_like(total)
+        restricted[1:, 1:] = np.linalg.inv(total[1:, 1:])
+        fitted = sums.sum(axis=1) @ (inverse if test == "BCH" else restricted)
+        scores = sums - np.einsum("gkl,rl->rgk", products, fitted)
+        if test == "BCH":
+            return cluster_pvalue(fitted[:, 0], scores @ inverse[0])
+        own = scores @ inverse[0]
+        response = (
+            own[..., None] * np.eye(self.clusters) - products @ inverse[0] @ inverse @ scores.mT
+        )
+        pieces = range(0, len(own), 50)  # small enough to stay in the cache
+        return np.concatenate(
+            [wild_pvalue(own[i : i + 50], response[i : i + 50], draws) for i in pieces]
+        )
+
+    def __call__(self, rng: Generator, count: int) -> dict[str, Array]:
+        bounds = {"CGM": np.empty(count), "BCH": np.empty(count)}
+        for replication in range(count):
+            roots = self._roots(rng)
+            draws = Draws.of("rademacher", self.bootstrap_draws, self.clusters, new_seed(rng))
+            candidates = self._candidates(roots, rng)
+            for test, bound in bounds.items():
+                rates = self._rates(roots, candidates, self.screening, draws, test, rng)
+                worst = candidates[[rates.argmax()]]
+                bound[replication] = self._rates(roots, worst, self.evaluation, draws, test, rng)[0]
+        return bounds
+
+    def _rates(
+        self, roots: Array, candidates: Array, count: int, draws: Draws, test: str, rng: Generator
+    ) -> Array:
+        errors = np.moveaxis(candidates @ rng.normal(size=(*roots.shape[:2], count)), -1, 1)
+        pvalues = self._pvalues(roots, errors.reshape(-1, *roots.shape[:2]), draws, test)
+        return rejections({test: pvalues})[test].reshape(len(candidates), -1).mean(axis=1)
+
+
+@dataclass(frozen=True)
+class LevelOfClustering(TestsAtFivePercent):
+    """Table 3: the level-of-clustering test on `groups` series, AR(1) with coefficient `rho`."""
+
+    groups: int
+    periods: int
+    rho: float = 0.0
+    heterogeneous: bool = False
+    chi_squared: bool = False
+    chunk = 1000
+
+    def _draw(self, rng: Generator, count: int) -> Sample:
+        shocks = rng.normal(size=(count, self.periods, self.groups))
+        y = autoregression(
+            shocks**2 - 1 if self.chi_squared else shocks, self.rho, stationary=False
+        )
+        return {"y": y * (1 + self.heterogeneous * (np.arange(self.groups) < self.groups / 2))}
+
+    def _pvalues(self, sample: Sample) -> dict[str, Array]:
+        y = sample["y"]
+        errors = y.std(axis=1, ddof=1) / np.sqrt(self.periods)
+        return {"Level test": level_test_pvalue([y.mean(axis=1)], [errors])}
+
+
+@dataclass(frozen=True)
+class TwoSamples(TestsAtFivePercent):
+    """Figures 1 and 2: the two-sample t test, when the z statistic has mean each of `shifts`.
+
+    Half of each sample has `within` times the other half's variance, and the second sample has
+    `across` times the first's.
+    """
+
+    first: int
+    second: int
+    within: float = 1.0
+    across: float = 1.0
+    shifts: tuple[float, ...] = (0.0,)
+    chunk = 5000
+
+    def _draw(self, rng: Generator, count: int) -> Sample:
+        variances = [
+            scale * np.where(np.arange(size) < size / 2, self.within, 1)
+            for size, scale in ((self.first, 1), (self.second, self.across))
+        ]
+        return {
+            "samples": [np.sqrt(v) * rng.normal(size=(count, len(v))) for v in variances],
+            "error": np.sqrt(sum(v.sum() / len(v) ** 2 for v in variances)),
+        }
+
+    def _pvalues(self, sample: Sample) -> dict[str, Array]:
+        difference, variance, df = group_moments(sample["samples"])
+        return {
+            f"t|{shift}": t_pvalue((difference + shift * sample["error"]) / np.sqrt(variance), df)
+            for shift in self.shifts
+        }

@@ -1,0 +1,201 @@
+"""The designs of Powell's Tables 2, 3 and 4. The true coefficient is zero in all of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from replication._errors import check_choice
+from replication._types import Array
+from replication.inference._conley_taber import assignments, conley_taber_pvalue
+from replication.inference._draws import Draws
+from replication.inference._group_tests import randomization_pvalue
+from replication.models._quantile import check_slope, density_weights, rank_scores, solve_quantile
+from replication.simulation._batch import (
+    DRAWS,
+    Sample,
+    Slopes,
+    TestsAtFivePercent,
+    absorb,
+    autoregression,
+    cce_pvalues,
+    order_of,
+    paired_estimates,
+    score_tests,
+    shuffled_units,
+    unit_sums,
+)
+
+
+def randomization(estimates: Array, seed: int) -> Array:
+    draws = Draws.of("auto", DRAWS, estimates.shape[1], seed)
+    return randomization_pvalue(estimates[..., None], draws)
+
+
+def _both_scores(raw: Array, partialled: Array, order: Array, seed: int) -> dict[str, Array]:
+    names = ("Perturbed Scores", "CAI", "Perturbed Scores, default score", "CAI, default score")
+    pvalues = (*score_tests(raw, order, seed), *score_tests(partialled, order, seed))
+    return dict(zip(names, pvalues, strict=True))
+
+
+def _random_groups(sample: Sample) -> list[Array]:
+    return [sample["shuffle"] % 4, sample["shuffle"] % 2]
+
+
+def _cluster_tests(fit: Slopes, sample: Sample) -> dict[str, Array]:
+    pvalues = cce_pvalues(fit.gap, unit_sums(fit.influence, fit.residuals), _random_groups(sample))
+    return pvalues | {"Wild Bootstrap": fit.wild_pvalue(sample["seed"])}
+
+
+def _least_squares_tests(sample: Sample, effects: str) -> dict[str, Array]:
+    y, x, seed = sample["y"], sample["x"], sample["seed"]
+    fit = Slopes.fit(y, x, effects)
+    if effects == "both":
+        estimates = paired_estimates(y, x, sample["shuffle"], effects)
+    else:
+        estimates = Slopes.fit(y.mT[..., None], x.mT[..., None], effects).gap
+    return {
+        **_cluster_tests(fit, sample),
+        "Randomization Test": randomization(estimates, seed),
+        **_both_scores(
+            fit.raw * fit.restricted, fit.regressor * fit.restricted, fit.canonical(), seed
+        ),
+    }
+
+
+def _median_tests(sample: Sample) -> dict[str, Array]:
+    y, x, seed = sample["y"], sample["x"], sample["seed"]
+    columns = np.stack([np.ones_like(x), x], axis=-1)
+    pooled, outcome = columns.reshape(len(x), -1, 2), y.reshape(len(y), -1)
+    coefficients, residuals = solve_quantile(pooled, outcome, 0.5)
+    bread = np.linalg.inv((pooled * density_weights(residuals, 0.5)[..., None]).mT @ pooled)
+    scores = ((pooled @ bread[..., 1:])[..., 0] * check_slope(residuals, 0.5)).reshape(x.shape)
+    about_median = solve_quantile(pooled[..., :1], outcome, 0.5)[1]
+    slopes = rank_scores(pooled[..., :1], about_median, np.ones(1), 0.5).reshape(x.shape)
+    estimates = solve_quantile(np.moveaxis(columns, 1, 2), y.mT, 0.5)[0][..., 1]
+    return {
+        **cce_pvalues(coefficients[:, 1], scores.sum(axis=1), _random_groups(sample)),
+        "Randomization Test": randomization(estimates, seed),
+        **_both_scores(x * slopes, absorb(x, "constant") * slopes, order_of(scores), seed),
+    }
+
+
+@dataclass(frozen=True)
+class HeteroskedasticPanel(TestsAtFivePercent):
+    """Table 2: independent units over 30 periods, with errors whose spread follows x.
+
+    `errors` is `"normal"` or `"beta"`. `estimator` is `"ols"`, `"median"`, `"fixed effects"`, or
+    `"ols without constant"`.
+    """
+
+    units: int
+    errors: str = "normal"
+    estimator: str = "ols"
+
+    def __post_init__(self) -> None:
+        check_choice("errors", self.errors, ("normal", "beta"))
+        check_choice("estimator", self.estimator, ("median", *_EFFECTS))
+
+    def _draw(self, rng: Generator, count: int) -> Sample:
+        shape, by_unit = (count, 30, self.units), (count, 1, self.units)
+        x = rng.normal(size=by_unit) + rng.normal(size=shape)
+        normal = self.errors == "normal"
+        noise = 3 * rng.normal(size=shape) if normal else 5 * (rng.beta(1, 6, shape) - 1 / 7)
+        y = rng.normal(size=by_unit) + x * noise
+        return {"x": x, "y": y, "shuffle": shuffled_units(rng, count, self.units)}
+
+    def _pvalues(self, sample: Sample) -> dict[str, Array]:
+        if self.estimator == "median":
+            return _median_tests(sample)
+        return _least_squares_tests(sample, _EFFECTS[self.estimator])
+
+
+_EFFECTS = {"ols": "constant", "fixed effects": "both", "ols without constant": "none"}
+
+
+@dataclass(frozen=True)
+class FewTreated(TestsAtFivePercent):
+    """Table 3: a difference in differences on 50 units, of which `treated` adopt in turn.
+
+    `scales` multiply the shocks of units 1-4 and of the others. With no more periods than treated
+    units the score tests cluster by period, on the treated units' rows unless `all_units`.
+    `burn_in` periods precede the sample.
+    """
+
+    periods: int = 10
+    treated: int = 8
+    rho: float = 0.5
+    scales: tuple[float, float] = (4, 4)
+    errors: str = "normal"
+    burn_in: int = 30
+    all_units: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("errors", self.errors, ("normal", "beta"))
+
+    def _draw(self, rng: Generator, count: int) -> Sample:
+        unit, period = np.arange(1, 51), np.arange(1, self.periods + 1)[:, None]
+        policy = 1.0 * ((unit <= self.treated) & (period >= np.minimum(2 * unit, self.periods)))
+        shape = (count, self.burn_in + self.periods, 50)
+        # One minus a uniform to the power 1/6 is Beta(1, 6), and far cheaper to draw.
+        normal = self.errors == "normal"
+        shocks = rng.normal(size=shape) if normal else 6 / 7 - rng.random(shape) ** (1 / 6)
+        shocks *= np.where(unit <= 4, *self.scales)
+        errors = autoregression(shocks, self.rho, stationary=False)[:, self.burn_in :]
+        control = 0.5 * policy + rng.normal(size=errors.shape)
+        return {
+            "x": np.broadcast_to(policy, errors.shape),
+            "z": control,
+            "y": control + errors,
+            "shuffle": shuffled_units(rng, count, 50),
+        }
+
+    def _pvalues(self, sample: Sample) -> dict[str, Array]:
+        y, x, z, seed = (sample[name] for name in ("y", "x", "z", "seed"))
+        fit = Slopes.fit(y, x, "both", z)
+        with_controls = [np.r_[unit, self.treated : 50] for unit in range(self.treated)]
+        estimates = [Slopes.fit(y[..., u], x[..., u], "both", z[..., u]).gap for u in with_controls]
+        order = fit.canonical()
+        lent = np.take_along_axis(
+            fit.residuals + fit.raw * fit.gap[:, None, None], order[:, None], -1
+        )
+        lenders = assignments(50, self.treated, DRAWS, seed)
+        treated = order[order < self.treated].reshape(len(order), -1)
+        policies = np.take_along_axis(x, treated[:, None], -1)
+
+        rows = slice(None if self.all_units else self.treated)
+        series = [(column * fit.restricted)[..., rows] for column in (fit.raw, fit.regressor)]
+        if self.periods <= self.treated:
+            series, treated = [scores.mT for scores in series], fit.canonical(by_period=True)
+        return {
+            **_cluster_tests(fit, sample),
+            "Randomization Test": randomization(np.column_stack(estimates), seed),
+            "Conley-Taber": conley_taber_pvalue(fit.gap, policies, lent, lenders),
+            **_both_scores(series[0], series[1], treated, seed),
+        }
+
+
+@dataclass(frozen=True)
+class CorrelatedUnits(TestsAtFivePercent):
+    """Table 4: units in hidden groups of `group_size`, whose x and errors are nearly identical.
+
+    The common parts are AR(1) with coefficient 0.9, started from zero unless `stationary`.
+    """
+
+    units: int
+    periods: int
+    group_size: int
+    constant: bool = True
+    stationary: bool = True
+
+    def _draw(self, rng: Generator, count: int) -> Sample:
+        def series() -> Array:
+            shocks = rng.normal(size=(count, self.periods, self.units // self.group_size))
+            common = autoregression(shocks, 0.9, stationary=self.stationary)
+            own = rng.normal(size=(count, self.periods, self.units))
+            return common.repeat(self.group_size, axis=-1) + 0.1 * own
+
+        return {"x": series(), "y": series(), "shuffle": shuffled_units(rng, count, self.units)}
+
+    def _pvalues(self, sample: Sample) -> dict[str, Array]:
+        return _least_squares_tests(sample, "constant" if self.constant else "none")

@@ -1,0 +1,30 @@
+"""Progress of a long simulation."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+FILE_VARIABLE = "REPLICATION_PROGRESS"  # `replication run` reads this file, to keep pages clean
+_QUIET_SECONDS = 3
+
+
+@contextmanager
+def progress_meter(total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
+    path = os.environ.get(FILE_VARIABLE)
+    start = last = time.monotonic()
+
+    def report(done: int) -> None:
+        nonlocal last
+        now, text = time.monotonic(), f"{done:,} of {total:,} chunks"
+        if path:
+            Path(path).write_text(text if done < total else "")
+        elif wanted and now - start > _QUIET_SECONDS and (now - last > 1 or done == total):
+            print(f"\rSimulating: {text}", end="", file=sys.stderr, flush=True)
+            last = now
+
+    yield report
+    if last > start:
+        print(file=sys.stderr)

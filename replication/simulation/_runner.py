@@ -1,0 +1,156 @@
+"""Replications in chunks, each with its own seed, so that where they run cannot matter."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from replication._errors import InputError, check_count
+from replication._types import Array
+from replication.simulation._checkpoints import Checkpoints
+from replication.simulation._progress import progress_meter
+
+Design = Callable[[np.random.Generator, int], Mapping[str, Any]]
+Outcomes = dict[str, Array]
+_MOST_REPLICATIONS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """For each design's label, a frame with a row per replication and a column per quantity."""
+
+    outcomes: Mapping[str, pd.DataFrame]
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Quantities by designs. For a rejection, this is its rate."""
+        return pd.DataFrame(
+            {label: frame.mean() for label, frame in self.outcomes.items()}
+        ).reindex(self._quantities)
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The Monte Carlo standard errors of `means`."""
+        return pd.DataFrame({label: frame.sem() for label, frame in self.outcomes.items()}).reindex(
+            self._quantities
+        )
+
+    @property
+    def _quantities(self) -> list[str]:
+        return list(dict.fromkeys(name for frame in self.outcomes.values() for name in frame))
+
+    def __repr__(self) -> str:
+        return repr(self.means)
+
+
+@dataclass(frozen=True)
+class Chunk:
+    label: str
+    design: Design
+    seed: int
+    number: int
+    count: int
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _run(position: int, chunk: Chunk) -> tuple[int, Outcomes]:
+    rng = np.random.default_rng([chunk.seed, zlib.crc32(chunk.label.encode()), chunk.number])
+    # A threaded BLAS sums in an order that depends on its thread count.
+    with _threads().limit(limits=1):
+        returned = chunk.design(rng, chunk.count)
+    if not isinstance(returned, Mapping):
+        raise InputError(f"Design {chunk.label!r} must return a dict of arrays.")
+    outcomes = {str(name): np.asarray(values) for name, values in returned.items()}
+    for name, values in outcomes.items():
+        if values.shape != (chunk.count,) or not np.isfinite(values).all():
+            raise InputError(
+                f"Design {chunk.label!r} must give {chunk.count} finite values of {name!r}, one "
+                f"for each replication; it gave shape {values.shape}, or NaN."
+            )
+    return position, outcomes
+
+
+def _on_dask(pending: dict[int, Chunk], scheduler: str) -> Iterator[tuple[int, Outcomes]]:
+    with connect(scheduler) as client:
+        from distributed import as_completed
+
+        futures = [client.submit(_run, *item, pure=False) for item in pending.items()]
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+
+
+def connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask: install this package's dask extra.") from None
+    try:
+        return Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+
+
+def simulate(
+    designs: Design | Mapping[str, Design],
+    replications: int,
+    *,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoints: str | Path | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """Run one design, or several by label.
+
+    A design is a callable `(rng, count)` that returns a dict of arrays with one value for each of
+    `count` replications. Its attribute `chunk` (default 250) caps `count`, and so the memory.
+
+    The result is the same for any `jobs`, and on the Dask cluster at `scheduler`. With a
+    `checkpoints` folder, finished chunks are kept there and reused while the design's code and
+    data and the seed are unchanged. Files that a design reads for itself are not tracked.
+    """
+    check_count("replications", replications, 2, _MOST_REPLICATIONS)
+    check_count("seed", seed, 0)
+    check_count("jobs", jobs, 1)
+    labelled = designs if isinstance(designs, Mapping) else {"design": designs}
+    chunks = []
+    for label, design in labelled.items():
+        if not callable(design):
+            raise InputError(f"Design {label!r} must be callable as design(rng, count).")
+        size = getattr(design, "chunk", 250)
+        check_count("chunk", size, 1)
+        for number, start in enumerate(range(0, replications, size)):
+            chunks.append(Chunk(str(label), design, seed, number, min(size, replications - start)))
+
+    store = Checkpoints.at(checkpoints)
+    keys = store.keys(chunks)
+    finished = {position: found for position, key in enumerate(keys) if (found := store.read(key))}
+    pending = {position: chunk for position, chunk in enumerate(chunks) if position not in finished}
+    if scheduler is not None and pending:
+        stream = _on_dask(pending, scheduler)
+    else:
+        parallel = joblib.Parallel(jobs if len(pending) > 1 else 1, return_as="generator_unordered")
+        stream = parallel(joblib.delayed(_run)(*item) for item in pending.items())
+    with progress_meter(len(chunks), progress) as report:
+        for position, outcomes in stream:
+            store.write(keys[position], outcomes)
+            finished[position] = outcomes
+            report(len(finished))
+
+    frames: dict[str, list[pd.DataFrame]] = {}
+    for position, chunk in enumerate(chunks):
+        frames.setdefault(chunk.label, []).append(pd.DataFrame(finished[position]))
+    return Simulation(
+        {label: pd.concat(parts, ignore_index=True) for label, parts in frames.items()}
+    )
