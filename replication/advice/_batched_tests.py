@@ -1,0 +1,201 @@
+"""The tests of one least-squares design, run on many outcomes at once.
+
+With the regressors fixed, every test starts from linear functions of the outcome. Those are found
+once, and the library's own kernels do the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from replication import _limits
+from replication._errors import InputError, NotApplicableError
+from replication._types import Array
+from replication.covariance._bias_reduced import bias_reduced
+from replication.covariance._jackknife import jackknife_covariance, jackknife_influence
+from replication.inference._cai import cai, cai_pvalues, random_orders, robust_pvalue
+from replication.inference._conley_taber import assignments, conley_taber, conley_taber_pvalue
+from replication.inference._draws import Draws
+from replication.inference._group_tests import group_moments, randomization_pvalue
+from replication.inference._groups import by_cluster
+from replication.inference._panel import Panel
+from replication.inference._perturbation import perturbation_pvalue
+from replication.inference._question import Question
+from replication.inference._wald import t_pvalue, wald_test
+from replication.inference._wild import wild_pvalue
+from replication.models._factor import Factor
+from replication.models._least_squares import partial_out
+from replication.models._sandwich import cluster_covariance
+from replication.simulation._batch import DRAWS
+
+ROBUST_ORDERS = 11  # the default's 101 would take most of the time
+_MOST_CLUSTERS = 300  # for the methods that perturb, or fit each cluster
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Simulated outcomes, each with its least-squares fit. The null value is zero."""
+
+    outcome: Array  # (n, R) weighted
+    gap: Array  # (R,)
+    residuals: Array  # (n, R)
+    restricted: Array  # (n, R)
+    seed: int
+
+
+Test = Callable[[Outcomes], Array]
+
+
+class BatchedTests:
+    def __init__(self, question: Question, time: str | None) -> None:
+        self.question, self.time, self.fit = question, time, question.fit
+        cluster = self.fit._design.clusters[0]
+        self.canonical = question.canonical_order(cluster)
+        self.cluster = cluster.reordered(self.canonical)
+        self.influence = self.fit._influence(question.hypothesis)[:, 0]
+        self.regressor = self.influence / (self.influence @ self.influence)
+        builders: dict[str, Callable[[], Test]] = {
+            **{name: partial(self._wald, name) for name in ("iid", "HC1", "CR1", "CR2", "CR3")},
+            "Wild bootstrap (WCR-C)": self._wild,
+            "Perturbed scores": self._perturbed,
+            "Ibragimov-Müller t": partial(self._grouped, False),
+            "Randomization": partial(self._grouped, True),
+            "Conley-Taber": self._conley_taber,
+            "CAI": partial(self._cai, False),
+            f"CAI (order-robust, {ROBUST_ORDERS} orders)": partial(self._cai, True),
+        }
+        self.tests: dict[str, Test] = {}
+        self.skipped: dict[str, str] = {}
+        for name, build in builders.items():
+            try:
+                self.tests[name] = build()
+            except (NotApplicableError, InputError) as reason:
+                self.skipped[name] = str(reason)
+
+    def _residuals(self, columns: Array) -> Array:
+        estimate, residuals = self.fit._estimate, np.array(columns, order="F")
+        if estimate.effects:
+            estimate.effects.absorb(residuals)
+        return np.ascontiguousarray(residuals - estimate.basis @ (estimate.basis.T @ residuals))
+
+    def fitted(self, errors: Array, seed: int) -> Outcomes:
+        """From unweighted errors (R, n)."""
+        outcome = np.ascontiguousarray((errors * self.fit._design.root_weights).T)
+        gap, residuals = self.influence @ outcome, self._residuals(outcome)
+        return Outcomes(outcome, gap, residuals, residuals + np.outer(self.regressor, gap), seed)
+
+    def shifted(self, drawn: Outcomes, effect: float) -> Outcomes:
+        """The same errors, with the tested combination truly equal to `effect`."""
+        move = effect * self.regressor[:, None]
+        return replace(drawn, gap=drawn.gap + effect, restricted=drawn.restricted + move)
+
+    def _wald(self, name: str) -> Test:
+        fit, hypothesis, weights = self.fit, self.question.hypothesis, self.influence
+        df = wald_test(fit, hypothesis.text, vcov=name).df
+        assert isinstance(df, float | int)
+        if name == "CR2":
+            weights = bias_reduced(fit, hypothesis, self.cluster).influence[:, 0]
+        elif name == "CR3":
+            weights = jackknife_influence(fit, hypothesis, self.cluster)[0][:, 0]
+
+        def test(drawn: Outcomes) -> Array:
+            if name in ("iid", "HC1"):
+                squares = (
+                    weights**2 * fit.nobs if name == "HC1" else np.full(fit.nobs, weights @ weights)
+                )
+                return t_pvalue(drawn.gap / np.sqrt(squares @ drawn.residuals**2 / df), df)
+            scores = self.cluster.sums(drawn.residuals, weights).T[..., None]
+            variance = {
+                "CR1": cluster_covariance(scores) * fit._residual_factor(),
+                "CR2": scores.mT @ scores,
+                "CR3": jackknife_covariance(scores),
+            }[name]
+            return t_pvalue(drawn.gap / np.sqrt(variance[:, 0, 0]), df)
+
+        return test
+
+    def _few_clusters(self) -> Factor:
+        size = self.cluster.size
+        if size > _MOST_CLUSTERS or size * self.fit.nobs > _limits.MOST_DENSE_CELLS / 8:
+            raise NotApplicableError("It would take too long to simulate on a design this large.")
+        return self.cluster
+
+    def _draws(self, drawn: Outcomes, distribution: str = "auto") -> Draws:
+        return Draws.of(distribution, DRAWS, self.cluster.size, drawn.seed)
+
+    def _wild(self) -> Test:
+        cluster = self._few_clusters()
+        members = list(cluster.members())
+        own = (cluster.codes[:, None] == np.arange(cluster.size)) * self.influence[:, None]
+        reach = self._residuals(own)  # how each row's error reaches each cluster's score
+
+        def test(drawn: Outcomes) -> Array:
+            response = np.stack([drawn.restricted[rows].T @ reach[rows] for rows in members], -1)
+            scores = cluster.sums(drawn.restricted, self.influence).T
+            return wild_pvalue(scores, response, self._draws(drawn))
+
+        return test
+
+    def _perturbed(self) -> Test:
+        cluster = self._few_clusters()
+        return lambda drawn: perturbation_pvalue(
+            cluster.sums(drawn.restricted, self.influence).T[..., None], self._draws(drawn)
+        )
+
+    def _grouped(self, randomize: bool) -> Test:
+        cluster, fit = self._few_clusters(), self.fit
+        by_cluster(fit, self.question.hypothesis.text)  # gives the reason, if there is one
+        weights = np.empty(fit.nobs)
+        for rows in cluster.members():
+            refitted = fit._refit(fit._design.take(rows), self.question.hypothesis)
+            assert refitted is not None
+            weights[rows] = refitted[0]._influence(refitted[1])[:, 0]
+
+        def test(drawn: Outcomes) -> Array:
+            effect = drawn.gap - self.influence @ drawn.outcome
+            estimates = cluster.sums(drawn.outcome, weights).T + effect[:, None]
+            if randomize:
+                return randomization_pvalue(estimates[..., None], self._draws(drawn, "rademacher"))
+            mean, variance, df = group_moments([estimates])
+            return t_pvalue(mean / np.sqrt(variance), df)
+
+        return test
+
+    def _panel(self) -> tuple[str, Panel]:
+        if self.time is None:
+            raise NotApplicableError("It needs a panel: pass time.")
+        return self.time, Panel.of(self._few_clusters(), self.fit._design.sample.factor(self.time))
+
+    def _conley_taber(self) -> Test:
+        (time, panel), hypothesis = self._panel(), self.question.hypothesis
+        conley_taber(self.fit, hypothesis.text, time=time, draws=9)
+        design = self.fit._design
+        policy = design.regressors[hypothesis.involved[0]][:, None] / hypothesis.matrix.sum()
+        policies, within = panel.means(policy)[..., 0], partial_out(design, policy, True)
+        policies = policies[:, np.ptp(policies, axis=0) > 1e-9 * np.ptp(policies)]
+
+        def test(drawn: Outcomes) -> Array:
+            cells = np.moveaxis(panel.means(drawn.residuals + within * drawn.gap), -1, 0)
+            lenders = assignments(self.cluster.size, policies.shape[1], DRAWS, drawn.seed)
+            return conley_taber_pvalue(drawn.gap, policies, cells, lenders)
+
+        return test
+
+    def _cai(self, robust: bool) -> Test:
+        (time, panel), size = self._panel(), self.cluster.size
+        trial = cai(self.fit, self.question.hypothesis.text, time=time, orders=1, interval=False)
+        if trial.details["clusters"] < size:
+            raise NotApplicableError(
+                "Some clusters' scores are zero or identical; merge or drop them."
+            )
+
+        def test(drawn: Outcomes) -> Array:
+            cells = np.moveaxis(panel.means(drawn.restricted * self.influence[:, None]), -1, 0)
+            by_label = np.argsort(self.canonical)[None]
+            orders = random_orders(size, ROBUST_ORDERS, drawn.seed) if robust else by_label
+            pvalues = cai_pvalues(cells[..., None], orders, self._draws(drawn))
+            return robust_pvalue(pvalues) if robust else pvalues[:, 0]
+
+        return test

@@ -1,0 +1,67 @@
+"""A table of text with remarks under it, in formats where labels stay text."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import pandas as pd
+
+Remarks = dict[str, list[str]]
+_LATEX = {
+    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+    **{mark: f"${mark}$" for mark in "<>|"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "[": "{[}",
+    "∞": r"$\infty$",
+    "∪": r"$\cup$",
+}
+
+
+def save(text: str, path: str | Path | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text
+
+
+def csv(frame: pd.DataFrame) -> str:
+    def inert(cell: object) -> object:
+        """A spreadsheet runs a cell that starts like a formula, unless a quote comes first."""
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
+
+    return frame.map(inert).to_csv(index=False, lineterminator="\n")
+
+
+def plain(title: str, table: pd.DataFrame, remarks: Remarks) -> str:
+    rows = [list(table), *table.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [title, "", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    for heading, items in remarks.items():
+        wrapped = (textwrap.fill(i, 96, initial_indent="- ", subsequent_indent="  ") for i in items)
+        lines += ["", heading, *wrapped]
+    return "\n".join(lines)
+
+
+def markdown(title: str, table: pd.DataFrame, remarks: Remarks) -> str:
+    def text(cell: str) -> str:
+        cell = cell.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return re.sub(r"([\\`*_|$]|\](?=\())", r"\\\1", " ".join(cell.split()))
+
+    rows = [list(table), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    lines = [f"Testing {text(title)}", "", *(f"| {' | '.join(map(text, row))} |" for row in rows)]
+    for heading, items in remarks.items():
+        lines += ["", f"**{text(heading)}**", "", *(f"- {text(item)}" for item in items)]
+    return "\n".join(lines) + "\n"
+
+
+def latex(title: str, table: pd.DataFrame, remarks: Remarks) -> str:
+    def text(cell: str) -> str:
+        return cell.translate(str.maketrans(_LATEX))
+
+    head, *body = (" & ".join(map(text, row)) + r" \\" for row in [list(table), *table.to_numpy()])
+    lines = [r"\begin{table}", r"\centering\small", rf"\caption{{Testing {text(title)}}}"]
+    lines += [r"\begin{tabular}{lrrrl}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
+    lines += [r"\end{tabular}", r"\par\raggedright\footnotesize"]
+    lines += [rf"\textbf{{{text(h)}.}} {text(' '.join(items))}\par" for h, items in remarks.items()]
+    return "\n".join([*lines, r"\end{table}"]) + "\n"

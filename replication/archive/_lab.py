@@ -1,0 +1,47 @@
+"""JupyterLab on editable copies of the notebooks."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from replication import _paths
+from replication._errors import listing
+from replication.archive._execute import KERNEL
+from replication.archive._notebooks import find_notebooks
+
+
+def open_lab(folder: Path, options: Sequence[str]) -> int:
+    folder.mkdir(parents=True, exist_ok=True)
+    kept = []
+    for notebook in find_notebooks():
+        if (folder / notebook.path.name).exists():
+            kept.append(notebook.name)
+        else:
+            shutil.copyfile(notebook.path, folder / notebook.path.name)
+    if kept:
+        print(f"Keeping your copies of {listing(kept)}.", flush=True)
+    with tempfile.TemporaryDirectory() as settings:
+        # First on Jupyter's path, so that no other `python3` kernel is picked.
+        kernel = Path(settings, "kernels", "python3")
+        kernel.mkdir(parents=True)
+        (kernel / "kernel.json").write_text(json.dumps(KERNEL))
+        # Kernels start in `folder`, where relative data folders would no longer be found.
+        data = [str(path) for path in _paths.data_folders() if path.is_dir()]
+        environment = os.environ | {
+            "JUPYTER_PATH": os.pathsep.join(
+                filter(None, [settings, os.environ.get("JUPYTER_PATH")])
+            ),
+            "REPLICATION_DATA": os.pathsep.join(data),
+        }
+        command = [sys.executable, "-m", "jupyterlab", f"--ServerApp.root_dir={folder}", *options]
+        with subprocess.Popen(command, env=environment) as server:
+            try:
+                return server.wait()
+            except KeyboardInterrupt:
+                server.terminate()
+                return server.wait()

@@ -1,0 +1,222 @@
+"""The `replication` command. Each command imports what it needs, so that help is instant."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from replication import __version__, _paths
+from replication._errors import InputError, NotApplicableError, check_choice, check_count
+
+app = typer.Typer(
+    help="Inference with few, heterogeneous or correlated clusters.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+data_app = typer.Typer(
+    help="Find and download the raw data.", no_args_is_help=True, rich_markup_mode=None
+)
+app.add_typer(data_app, name="data")
+
+DataDir = Annotated[Path | None, Option(metavar="DIR", help="A folder of raw data files.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    notebooks: Annotated[
+        list[str] | None, Argument(help="Names, or paths of edited copies. Default: all.")
+    ] = None,
+    scale: Annotated[str, Option(help="quick, or full for the papers' counts.")] = "quick",
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where the report goes.")
+    ] = _paths.DEFAULT_REPORT,
+    data_dir: DataDir = None,
+    jobs: Annotated[int | None, Option(help="Processes to use. Default: every core.")] = None,
+    scheduler: Annotated[
+        str, Option(metavar="ADDRESS", help="Simulate on this Dask cluster.")
+    ] = "",
+    seed: Annotated[int, Option(help="The seed of every draw.")] = 0,
+    parameter: Annotated[
+        list[str] | None,
+        Option("--parameter", "-p", metavar="NAME=VALUE", help="Set a notebook parameter."),
+    ] = None,
+    html_only: Annotated[
+        bool, Option("--html-only", help="Leave out the executed notebooks.")
+    ] = False,
+) -> None:
+    """Run the notebooks and write the HTML report. Exits with 1 if a notebook fails."""
+    from joblib import cpu_count
+
+    from replication.archive._notebooks import find_notebooks, parse_parameters
+    from replication.archive._run import run_notebooks
+    from replication.simulation._runner import connect
+
+    chosen = find_notebooks(notebooks or [])
+    jobs = cpu_count() if jobs is None else jobs
+    settings = {"scale": scale, "seed": seed, "jobs": jobs, "scheduler": scheduler}
+    settings |= parse_parameters(parameter or [], chosen)
+    check_choice("--scale", settings["scale"], ("quick", "full"))
+    check_count("--jobs", settings["jobs"], 1)
+    check_count("--seed", settings["seed"], 0)
+    _paths.check_data_folder(data_dir)
+    if settings["scheduler"]:
+        connect(str(settings["scheduler"])).close()
+    results = run_notebooks(chosen, settings, out, data_dir, keep_notebooks=not html_only)
+    verdicts = [claim["verdict"] for claim in results["claims"]]
+    for verdict in sorted(set(verdicts), key=verdicts.count, reverse=True):
+        print(f"{verdicts.count(verdict):>5} {verdict}")
+    if "unavailable" in verdicts:
+        print("`replication data status` says which data are missing, and how to get them.")
+    for name, error in results["run"]["failed"].items():
+        print(f"{name} failed: {error}", file=sys.stderr)
+    print(f"Report: {out / 'index.html'}")
+    raise typer.Exit(1 if results["run"]["failed"] else 0)
+
+
+@app.command("list")
+def list_notebooks() -> None:
+    """List the notebooks and their parameters."""
+    from replication.archive._notebooks import find_notebooks
+
+    for notebook in find_notebooks():
+        defaults = ", ".join(f"{name}={value!r}" for name, value in notebook.defaults.items())
+        print(f"{notebook.name}: {notebook.title}\n    {defaults}")
+
+
+@data_app.command()
+def status(data_dir: DataDir = None) -> None:
+    """Say which data sets are here, and how to get the others."""
+    from replication import datasets
+
+    for row in datasets.status(data_dir).itertuples():
+        print(f"{row.Index:<16} {row.status:<14} {row.file}\n{'':<31} {row.where}")
+
+
+@data_app.command()
+def fetch(
+    names: Annotated[list[str] | None, Argument(help="Default: all that can be fetched.")] = None,
+    data_dir: DataDir = None,
+) -> None:
+    """Download data sets and check their checksums. No other command uses the internet."""
+    from replication import datasets
+    from replication.datasets._registry import SOURCES, source_named
+
+    for name in names or []:
+        source_named(name)
+    failures = 0
+    for name in names or [name for name, source in SOURCES.items() if source.copy]:
+        try:
+            print(f"{name}: {datasets.fetch(name, data_dir)}")
+        except InputError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            failures += 1
+    raise typer.Exit(2 if failures else 0)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def lab(
+    arguments: Annotated[
+        list[str] | None,
+        Argument(metavar="[DIR]", help="Default: lab. Further options go to JupyterLab."),
+    ] = None,
+) -> None:
+    """Open editable copies of the notebooks in JupyterLab. Existing copies are kept."""
+    from replication.archive._lab import open_lab
+
+    options = list(arguments or [])
+    folder = options.pop(0) if options and not options[0].startswith("-") else "lab"
+    raise typer.Exit(open_lab(Path(folder), options))
+
+
+@app.command()
+def analyze(
+    file: Annotated[Path, Argument(help="CSV, text, Excel, Stata, R or Parquet.")],
+    formula: Annotated[str, Argument(help="Like 'y ~ x | state + year'. It can run Python.")],
+    cluster: Annotated[list[str], Option(metavar="COL", help="Repeat for multiway clustering.")],
+    test: Annotated[str, Option(metavar="HYPOTHESIS", help="Like 'x' or 'x = 0, z = 1'.")],
+    time: Annotated[str | None, Option(metavar="COL", help="The periods of a panel.")] = None,
+    weights: Annotated[str | None, Option(metavar="COL", help="Regression weights.")] = None,
+    family: Annotated[str | None, Option(help="probit, logit or poisson.")] = None,
+    level: Annotated[float, Option(help="The confidence level.")] = 0.95,
+    as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    html: Annotated[Path | None, Option(metavar="OUT", help="Also write a page.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet, or R object, to read.")] = None,
+    encoding: Annotated[str | None, Option(help="The text encoding, such as cp1250.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+) -> None:
+    """Test a hypothesis on your own data with every method that applies."""
+    import warnings
+
+    from replication import compare, glm, iv, ols, read_table
+    from replication.archive._analysis import analysis_json, analysis_page
+    from replication.models._formula import parse_formula
+
+    if html and (html.is_dir() or not html.parent.is_dir() or html.resolve() == file.resolve()):
+        raise InputError(
+            f"Cannot write the page to {html}: name a new file in a folder that exists."
+        )
+    with warnings.catch_warnings(record=True) as caught:
+        data = read_table(file, sheet=sheet, encoding=encoding, decimal=decimal)
+    notes = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    if data.index.names == [None]:
+        data.index = range(1, len(data) + 1)  # messages then count rows from one
+    if family:
+        fit = glm(formula, data, family=family, cluster=cluster, weights=weights)
+    else:
+        estimator = iv if parse_formula(formula).endogenous else ols
+        fit = estimator(formula, data, cluster=cluster, weights=weights)
+    comparison = compare(fit, test, time=time, level=level)
+    if as_json:
+        print(analysis_json(fit, comparison, [*notes, *fit.notes]))
+    else:
+        print("\n".join([*notes, repr(fit), "", repr(comparison)]))
+        if comparison.diagnosis:
+            print(f"\n{comparison.diagnosis}")
+    if html:
+        html.write_text(analysis_page(fit, comparison, [*notes, *fit.notes]), encoding="utf-8")
+
+
+@app.command()
+def verify(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="A report.")] = _paths.DEFAULT_REPORT,
+    archive: Annotated[
+        Path | None, Option(metavar="DIR", help="Another report to compare with.")
+    ] = None,
+) -> None:
+    """Compare a run with the archived one. Exits with 1 if a number moved or none was checked."""
+    from replication.archive import _verify, read_results
+
+    outcome = _verify.verify(read_results(folder), read_results(archive or _paths.ARCHIVE))
+    print(outcome)
+    raise typer.Exit(0 if outcome.passed else 1)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that kernels are stopped too
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a Windows code page has no ∞
+    try:
+        app(prog_name="replication")
+    except (InputError, NotApplicableError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
