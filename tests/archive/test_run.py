@@ -1,0 +1,155 @@
+"""`replication run` from end to end, in a subprocess, as a user would call it."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import nbformat
+import pytest
+from support import ROOT
+
+from replication import datasets
+from replication.archive import read_results
+from replication.archive._verify import verify
+
+DETERMINISTIC = ["dal_bo", "keim", "obstfeld", "minimum_wage", "voena", "hersch"]
+
+
+def command(*arguments):
+    return [sys.executable, "-P", "-m", "replication", *map(str, arguments)]
+
+
+def replication(*arguments, cwd, **environment):
+    return subprocess.run(
+        command(*arguments), cwd=cwd, env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+def notebook(path, *sources):
+    cells = [nbformat.v4.new_code_cell(source) for source in sources]
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """A run from a folder with a space in its name, with a rival kernel and module in the way."""
+    folder = tmp_path_factory.mktemp("my work")
+    (folder / "replication.py").write_text("raise SystemExit")
+    (folder / "kernels/python3").mkdir(parents=True)
+    rival = {"argv": ["false", "{connection_file}"], "display_name": "x", "language": "python"}
+    (folder / "kernels/python3/kernel.json").write_text(json.dumps(rival))
+    done = replication(
+        "run", *DETERMINISTIC, "--out", "the report", cwd=folder, JUPYTER_PATH=str(folder)
+    )
+    assert done.returncode == 0, done.stderr
+    return folder / "the report"
+
+
+@pytest.mark.xdist_group("report")
+def test_the_archive_agrees_with_the_code(report):
+    outcome = verify(read_results(report), read_results(ROOT / "report/archive"))
+    assert outcome.passed, str(outcome)
+    assert replication("verify", report, cwd=report).returncode == 0
+    claims = [c for c in read_results(report)["claims"] if c["notebook"] == "dal_bo"]
+    reproduced = 14 if datasets.load("dal_bo").synthetic else 57
+    assert (len(claims), sum(c["verdict"] == "reproduced" for c in claims)) == (57, reproduced)
+
+
+@pytest.mark.xdist_group("report")
+def test_the_report_in_a_real_browser_with_no_network(report):
+    from playwright.sync_api import sync_playwright
+
+    chromium = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if not chromium and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
+        for width in (1200, 375):
+            page = browser.new_context(
+                viewport={"width": width, "height": 800}, offline=True
+            ).new_page()
+            requests = []
+            page.on("request", lambda request, seen=requests: seen.append(request.url))
+            page.goto((report / "index.html").as_uri())
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            page.get_by_role("link", name="Table 5", exact=True).click()
+            assert page.locator("#powell-table-5").is_visible()
+            assert page.locator("math[display=block]").first.bounding_box()["height"] > 10
+            assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 3
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert not page.locator("details.code pre").first.is_visible()
+            page.locator("details.code summary").first.click()
+            assert page.locator("details.code pre").first.is_visible()
+            assert all(url.startswith(("file:", "data:")) for url in requests)
+
+
+def test_files_that_the_user_supplies_and_files_that_are_missing(tmp_path, no_raw_data):
+    """Synthetic files in the real layouts: their numbers are judged, and so must differ."""
+    if (ROOT / "data/raw").exists():
+        pytest.skip("this checkout has raw data")
+    raw = tmp_path / "raw"
+    raw.mkdir()
+    datasets.load("hersch_full").frame.to_csv(
+        raw / "CGM_JBES_2011_hersch.DAT", sep=" ", header=False, index=False
+    )
+    datasets.load("voena").frame.to_stata(raw / "PSID_women.DTA", write_index=False)
+    januaries = datasets.load("smb").frame.groupby("year").premium.agg(mean="mean", std_error="sem")
+    januaries.to_csv("keim.csv")
+    settings = ["refits=20", "draws=199", "years_married=years_married", "januaries_file=keim.csv"]
+    options = [word for setting in settings for word in ("-p", setting)]
+    done = replication("run", "hersch", "voena", "keim", "--data-dir", raw, *options, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    verdicts = {}
+    for claim in read_results("report/build")["claims"]:
+        verdicts.setdefault(claim["exhibit"], set()).add(claim["verdict"])
+    for exhibit in ("Table 1, columns 1 and 3", "Table 1", "Section V.B, Keim's portfolios"):
+        assert verdicts[exhibit] == {"reproduced", "differs"}
+    assert verdicts["Table 1, column 2"] == {"unavailable"}
+    page = (tmp_path / "report/build/hersch.html").read_text(encoding="utf-8")
+    assert all(
+        text in page
+        for text in ("Synthetic data", "replication data fetch hersch", "archived_hersch.html")
+    )
+    assert "archived full-scale run" in (tmp_path / "report/build/archived_hersch.html").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_a_failure_or_an_interrupt_loses_nothing(tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "notes.txt").write_text("mine")
+    failing = notebook(tmp_path / "failing.ipynb", "raise ValueError('<b>no</b>')")
+    dying = notebook(tmp_path / "dying.ipynb", "import os; os._exit(1)")
+    fine = notebook(tmp_path / "fine.ipynb", "print(6 * 7)")
+    assert replication("run", failing, dying, fine, "--out", out, cwd=tmp_path).returncode == 1
+    assert set(read_results(out)["run"]["failed"]) == {"failing", "dying"}
+    assert "ValueError: &lt;b&gt;no" in (out / "failing.html").read_text(encoding="utf-8")
+    assert "<pre>42" in (out / "fine.html").read_text(encoding="utf-8")
+
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    assert before["notes.txt"] == b"mine"
+    slow = notebook(tmp_path / "fine.ipynb", "import time; open('started', 'w'); time.sleep(600)")
+    with subprocess.Popen(command("run", slow, "--out", out), cwd=tmp_path) as process:
+        while not (tmp_path / "started").exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) != 0
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
+
+
+def test_committed_notebooks_have_parameters_and_no_outputs():
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        cells = nbformat.read(path, as_version=4).cells
+        assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
+        assert not any(cell.get("outputs") for cell in cells)
