@@ -138,6 +138,16 @@ def peers():
             w.literal_cai,
             50,
         ),
+        (
+            "CAI with its set",
+            w.ours_cai,
+            w.panel,
+            49 * 384,
+            TWO,
+            "literal, nearest piece only",
+            partial(w.literal_cai, whole=False),
+            50,
+        ),
     ]
     print(
         "| Work | Rows | Ours, s | MB | Peer | Peer, s | MB | Ratio | Goal |\n" + "|---" * 9 + "|"
@@ -173,14 +183,13 @@ def growth():
     cases += [
         ("Wild", partial(w.ours_wild, draws=n), 100_000, 50, f"{n:,}") for n in (99_999, 999_999)
     ]
-    print(
-        "| Fit with two effects, and | Rows | Clusters | Draws | Seconds | Data, MB | Peak beyond, MB |"
-    )
+    print("| Fit and | Rows | Clusters | Draws | Seconds | Data, MB | Peak beyond, MB |")
     print("|---" * 7 + "|")
     for name, call, rows, clusters, draws in cases:
         _, seconds, extra, size = measure(call, partial(w.table, clusters=clusters), rows, TWO)
         print(
-            f"| {name} | {rows:,} | {clusters:,} | {draws} | {seconds:.2f} | {size:.0f} | {extra:.0f} |",
+            f"| {name} | {rows:,} | {clusters:,} | {draws} | {seconds:.2f} | "
+            f"{size:.0f} | {extra:.0f} |",
             flush=True,
         )
     seconds = []

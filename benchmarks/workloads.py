@@ -99,10 +99,11 @@ def diff_diff_wild(data, effects):
     return {"pvalue": test.p_value, "interval": (test.ci_lower, test.ci_upper)}
 
 
-def literal_cai(data, effects):
+def literal_cai(data, effects, whole=True):
     """Powell's six steps at each null value, stepping out from the estimate and then bisecting.
 
-    This finds only the piece of the set at the estimate, and tries one order of the clusters.
+    With `whole` it does all that ours does: it also looks for other pieces of the set on a grid
+    as fine as ours, and finds the p-value in 101 random orders.
     """
     units = data.cluster.nunique()
     cube = data[["y", *REGRESSORS]].to_numpy().reshape(units, -1, 11)
@@ -119,15 +120,21 @@ def literal_cai(data, effects):
 
     tested = residual(x)
 
-    def pvalue(null):
-        series = (tested * residual(y - null * x)).reshape(units, -1).T
+    def pvalue(null, order=slice(None)):
+        series = (tested * residual(y - null * x)).reshape(units, -1)[order].T
         ones = np.ones((len(series), 1))
         later = (np.hstack([ones, series[:, unit + 1 :]]) for unit in range(units))
         adjusted = np.array([np.linalg.lstsq(m, series[:, i])[0][0] for i, m in enumerate(later)])
         return np.mean(statistic(weights * adjusted) >= statistic(adjusted))
 
     estimate, ends = tested @ y / (tested @ tested), []
-    for step in np.array([-1, 1]) * y.std() / np.linalg.norm(tested):
+    scale = y.std() / np.linalg.norm(tested)
+    if whole:
+        for null in estimate + 3 * scale * np.tan(np.linspace(-1.56, 1.56, 249)):
+            pvalue(null)
+        for seed in range(101):
+            pvalue(0, np.random.default_rng(seed).permutation(units))
+    for step in (-scale, scale):
         inside = estimate
         while pvalue(inside + step) > 0.05:
             inside += step

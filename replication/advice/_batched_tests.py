@@ -98,7 +98,7 @@ class BatchedTests:
         if name == "CR2":
             weights = bias_reduced(fit, hypothesis, self.cluster).influence[:, 0]
         elif name == "CR3":
-            weights = jackknife_influence(fit, hypothesis, self.cluster)[0][:, 0]
+            weights = jackknife_influence(fit, hypothesis, self.cluster)[:, 0]
 
         def test(drawn: Outcomes) -> Array:
             if name in ("iid", "HC1"):

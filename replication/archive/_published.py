@@ -48,7 +48,8 @@ class Printed:
         """Another number in this one's units, with a digit to spare."""
         if float(value).is_integer() and not self.decimals and not self.percent:
             return f"{value:.0f}"
-        decimals = self.decimals + 1 if self.percent else min(max(self.decimals + 1, 3), 4)
+        spare = self.decimals + (abs(value) < 0.1)
+        decimals = spare if self.percent else min(max(self.decimals + 1, 3), 4)
         return f"{value * 100**self.percent:z.{decimals}f}{'%' * self.percent}"
 
 

@@ -30,7 +30,8 @@ def bias_reduced(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> BiasReduc
     contrast = basis.pad(fit._contrast(hypothesis)).T
     root, weights = fit._design.root_weights, fit._design.weights
     if weights is None:
-        influence, lost = inflate(basis, cluster, contrast, 0.5)
+        coordinates, lost = inflate(basis, cluster, contrast, 0.5)
+        influence = basis.times_by_cluster(cluster, coordinates)
         left = np.array([basis.sums(cluster, column) for column in influence.T])
         right = left / 2
     else:

@@ -16,23 +16,28 @@ from replication.models._sandwich import outer_sum
 _MOST_REFITS = 5_000
 
 
-def jackknife_influence(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> tuple[Array, Array]:
-    """Row weights (n, q) whose cluster sums with the residuals are b - b_(g).
-
-    Also, which deletions (G,) leave the tested combinations unidentified.
-    """
+def _deletions(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> tuple[Basis, Array, Array]:
+    """Coordinates (G, m, q) whose products with T_g'e_g are b - b_(g), and which are undefined."""
     basis = Basis.of(fit._design, fit._estimate, cluster, "The fast jackknife")
     contrast = fit._contrast(hypothesis)
-    influence, lost = inflate(basis, cluster, basis.pad(contrast).T, 1.0)
-    return influence, (np.einsum("gii->gi", lost) > 1e-14 * np.sum(contrast**2, axis=1)).any(axis=1)
+    coordinates, lost = inflate(basis, cluster, basis.pad(contrast).T, 1.0)
+    unidentified = np.einsum("gii->gi", lost) > 1e-14 * np.sum(contrast**2, axis=1)
+    return basis, coordinates, unidentified.any(axis=1)
+
+
+def jackknife_influence(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> Array:
+    """Row weights (n, q) whose cluster sums with any residuals are b - b_(g)."""
+    basis, coordinates, _ = _deletions(fit, hypothesis, cluster)
+    return basis.times_by_cluster(cluster, coordinates)
 
 
 def deletion_shifts(fit: Fit, hypothesis: Hypothesis, cluster: Factor) -> Array:
     """(G, q): b - b_(g) for the tested combinations, NaN where they are unidentified."""
     if fit._model.ordinary:
         with suppress(NotApplicableError):  # too many crossed levels: refit instead
-            influence, unidentified = jackknife_influence(fit, hypothesis, cluster)
-            shifts = cluster.sums(influence, fit._estimate.residuals)
+            basis, coordinates, unidentified = _deletions(fit, hypothesis, cluster)
+            scores = basis.sums(cluster, fit._estimate.residuals)
+            shifts = np.einsum("gm,gmq->gq", scores, coordinates)
             return np.where(unidentified[:, None], np.nan, shifts)
     if cluster.size > _MOST_REFITS:
         raise NotApplicableError(

@@ -1,40 +1,64 @@
 """Powell's correlation adjustment: each cluster's score, net of the clusters after it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from replication._limits import CHUNK_CELLS
 from replication._types import Array
 
 
-def adjusted_scores(series: Array, orders: Array, lags: int = 0, leads: int = 0) -> Array:
-    """(..., O, N): for each order (O, N), the constants of the N regressions on series (..., T, N).
+@dataclass(frozen=True)
+class Moments:
+    """All that the adjustment needs of N series and their shifts, as columns shift * N + i."""
+
+    means: Array  # (..., m)
+    covariance: Array  # (..., m, m)
+    shifts: int
+
+    @classmethod
+    def of(cls, series: Array, lags: int = 0, leads: int = 0) -> "Moments":
+        """From series (..., T, N)."""
+        periods, shifts = series.shape[-2], [0, *range(-lags, 0), *range(1, leads + 1)]
+        columns = np.concatenate(
+            [series[..., lags + shift : periods - leads + shift, :] for shift in shifts], axis=-1
+        )
+        means = columns.mean(axis=-2)
+        columns -= means[..., None, :]
+        return cls(means, columns.mT @ columns / columns.shape[-2], len(shifts))
+
+    def along(self, distances: Array) -> "Moments":
+        """Those of a + distance * b, if these are the moments of series a and b, alternating."""
+        means, covariance, step = self.means, self.covariance, distances[:, None, None]
+        mixed = covariance[::2, 1::2] + covariance[1::2, ::2] + step * covariance[1::2, 1::2]
+        return Moments(
+            means[::2] + step[:, 0] * means[1::2], covariance[::2, ::2] + step * mixed, self.shifts
+        )
+
+
+def adjusted_scores(moments: Moments, orders: Array) -> Array:
+    """(..., O, N): for each order (O, N), the constants of Powell's N regressions.
 
     Position i is regressed on a constant and the series, lags and leads of the positions after
     it. With the clusters reversed, one Cholesky factor of the covariance holds all N regressions.
     """
-    periods, clusters = series.shape[-2:]
-    shifts = [0, *range(-lags, 0), *range(1, leads + 1)]
-    columns = np.concatenate(
-        [series[..., lags + shift : periods - leads + shift, :] for shift in shifts], axis=-1
-    )
-    columns = columns.reshape(-1, *columns.shape[-2:])
-    means = columns.mean(axis=1)
-    columns -= means[:, None]
-    covariance = columns.mT @ columns / columns.shape[1]
-    scale = np.sqrt(np.einsum("sii->si", covariance) + means**2)
+    clusters, shifts = orders.shape[1], moments.shifts
+    means = moments.means.reshape(-1, clusters * shifts)
+    covariance = moments.covariance.reshape(*means.shape, -1)
+    scale = np.sqrt(np.abs(np.einsum("sii->si", covariance)) + means**2)
     scale = np.where(scale > 1e-13 * scale.max(axis=1, keepdims=True), scale, np.inf)
-    covariance /= scale[:, None] * scale[..., None]
+    covariance = covariance / (scale[:, None] * scale[..., None])
     means = means / scale
 
     # The first cluster's own lags and leads are never regressors.
-    places = (orders[:, ::-1, None] + clusters * np.arange(len(shifts))).reshape(len(orders), -1)
-    places = places[:, : (clusters - 1) * len(shifts) + 1]
+    places = (orders[:, ::-1, None] + clusters * np.arange(shifts)).reshape(len(orders), -1)
+    places = places[:, : (clusters - 1) * shifts + 1]
     # Bordering with the means makes the factorization do the triangular solve too.
     width = means.shape[1]
     bordered = np.full((len(means), width + 1, width + 1), 1e200)
     bordered[:, :width, :width] = covariance
     bordered[:, width, :width] = bordered[:, :width, width] = means
-    bordered = bordered.reshape(len(means), -1)
+    flat = bordered.reshape(len(means), -1)
     places = np.pad(places, ((0, 0), (0, 1)), constant_values=width)
     size = places.shape[1]
     constants = np.empty((len(means), len(orders), clusters))
@@ -44,13 +68,13 @@ def adjusted_scores(series: Array, orders: Array, lags: int = 0, leads: int = 0)
         place = places[first : first + together]
         cells = place[:, :, None] * (width + 1) + place[:, None]
         for start in range(0, len(means), batch):
-            chosen = bordered[start : start + batch].take(cells, axis=1)
-            found = _constants(chosen.reshape(-1, size, size))[:, :: len(shifts)][:, ::-1]
+            chosen = flat[start : start + batch].take(cells, axis=1)
+            found = _constants(chosen.reshape(-1, size, size))[:, ::shifts][:, ::-1]
             constants[start : start + batch, first : first + together] = found.reshape(
                 *chosen.shape[:2], -1
             )
     constants *= np.nan_to_num(scale, posinf=0)[:, orders]
-    return constants.reshape(*series.shape[:-2], *orders.shape)
+    return constants.reshape(*moments.means.shape[:-1], *orders.shape)
 
 
 def _constants(bordered: Array) -> Array:

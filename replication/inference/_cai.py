@@ -14,9 +14,9 @@ from replication._errors import (
     listing,
 )
 from replication._types import Array
-from replication.inference._adjustment import adjusted_scores
+from replication.inference._adjustment import Moments, adjusted_scores
 from replication.inference._draws import Draws
-from replication.inference._inversion import set_notes
+from replication.inference._inversion import null_values, search_set, set_notes
 from replication.inference._null_scores import SCORES, NullScores
 from replication.inference._panel import Series
 from replication.inference._perturbation import (
@@ -34,7 +34,7 @@ ORDERS = 101
 
 def cai_pvalues(series: Array, orders: Array, draws: Draws, lags: int = 0, leads: int = 0) -> Array:
     """P-values (..., O) for each order (O, N), from cell scores (..., T, N, q)."""
-    adjusted = adjusted_scores(np.moveaxis(series, -1, -3), orders, lags, leads)
+    adjusted = adjusted_scores(Moments.of(np.moveaxis(series, -1, -3), lags, leads), orders)
     return perturbation_pvalue(np.moveaxis(adjusted, -3, -1), draws)
 
 
@@ -108,26 +108,45 @@ def cai(
     weights = Draws.of(distribution, draws, len(used), seed)
     shuffled, given = random_orders(len(used), orders, seed), np.argsort(rank)[None]
 
-    def pvalues(cells: Array) -> Array:
-        if isinstance(order, str):
-            return robust_pvalue(cai_pvalues(cells, shuffled, weights, lags, leads))
-        return cai_pvalues(cells, given, weights, lags, leads)[..., 0]
+    robust = isinstance(order, str)
+    tried = shuffled if robust else given
 
-    adjusted = adjusted_scores(np.moveaxis(scores.at_null, -1, 0), given, lags, leads)[:, 0].T
+    def reported(by_order: Array) -> Array:
+        return robust_pvalue(by_order) if robust else by_order[..., 0]
+
+    def pvalue(cells: Array) -> Array:
+        return reported(cai_pvalues(cells, tried, weights, lags, leads))
+
+    adjusted = adjusted_scores(Moments.of(np.moveaxis(scores.at_null, -1, 0), lags, leads), given)
+    adjusted = adjusted[:, 0].T
     check_score_rank(adjusted)
     spread = cai_pvalues(scores.at_null, shuffled, weights, lags, leads)
-    conf_set, more = scores.confidence_set(pvalues) if interval else (None, [])
-    robust = isinstance(order, str)
+    conf_set = None
+    if interval and scores.linear:
+        lines = Moments.of(scores.lines.reshape(len(scores.lines), -1), lags, leads)
+
+        def along_lines(distances: Array) -> Array:
+            pieces = min(len(distances), 1 + len(distances) * lines.covariance.size // 4_000_000)
+            found = (
+                adjusted_scores(lines.along(d), tried) for d in np.array_split(distances, pieces)
+            )
+            return reported(
+                np.concatenate([perturbation_pvalue(s[..., None], weights) for s in found])
+            )
+
+        conf_set = null_values(search_set(along_lines, level), question.estimate, scores.scale)
+    elif interval:
+        conf_set, more = scores.set_by_refitting(pvalue)
+        notes += more
     return question.result(
         "CAI (order-robust)" if robust else "CAI",
         f"Over {counted(orders, 'random order')} of the clusters, p runs from {spread.min():.3f} "
         f"to {spread.max():.3f}, with median {np.median(spread):.3f}.",
         *weights.notes(level),
         *notes,
-        *more,
         *set_notes(conf_set),
         statistic=None if robust else score_statistic(adjusted),
-        pvalue=robust_pvalue(spread) if robust else pvalues(scores.at_null),
+        pvalue=robust_pvalue(spread) if robust else pvalue(scores.at_null),
         conf_set=conf_set,
         details=weights.details | {"order_pvalues": tuple(spread.tolist()), "clusters": len(used)},
     )

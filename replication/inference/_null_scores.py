@@ -60,32 +60,24 @@ class NullScores:
         level = self._at(0)
         return np.concatenate([level, self._at(1) - level], axis=-1)
 
-    def confidence_set(
-        self, pvalues: Callable[[Array], Array]
+    def set_by_refitting(
+        self, pvalue: Callable[[Array], Array]
     ) -> tuple[tuple[Interval, ...] | None, list[str]]:
-        """Invert a test that maps a stack of scores to p-values. Also returns any notes."""
+        """Invert a test that maps the scores to a p-value. Also returns any notes."""
         question = self.question
         if not question.single:
             return None, []
         if not question.fit._model.scores_at_any_null:
             return None, ["A confidence set would need scores at other null values."]
 
-        def along_lines(distances: Array) -> Array:
-            pieces = np.array_split(distances, -(-len(distances) * self.lines.size // 4_000_000))
-            stacks = (
-                np.multiply.outer(piece, self.lines[..., 1:]) for piece in pieces if len(piece)
-            )
-            return np.concatenate([pvalues(stack + self.lines[..., :1]) for stack in stacks])
-
         def refitted(distance: float) -> float:
             try:
-                return pvalues(self._at(distance)[None]).item()
+                return pvalue(self._at(distance)).item()
             except InputError:
                 return np.nan
 
-        search = along_lines if self.linear else np.vectorize(refitted, otypes=[float])
-        accepted = search_set(search, question.level, cheap=self.linear)
+        accepted = search_set(np.vectorize(refitted, otypes=[float]), question.level, cheap=False)
         notes = []
-        if not self.linear and np.isinf(accepted).any():
+        if np.isinf(accepted).any():
             notes.append("The farthest null value fitted is not rejected: that end is left open.")
         return null_values(accepted, question.estimate, self.scale), notes

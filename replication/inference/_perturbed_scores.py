@@ -66,8 +66,8 @@ def perturbed_scores(
     else:
         fields["pvalue"] = perturbation_pvalue(scores.at_null, weights)
         if interval:
-            fields["conf_set"], more = scores.confidence_set(
-                lambda stack: perturbation_pvalue(stack, weights)
+            fields["conf_set"], more = scores.set_by_refitting(
+                lambda sums: perturbation_pvalue(sums, weights)
             )
             notes += more
     notes += set_notes(fields.get("conf_set"))

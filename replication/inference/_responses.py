@@ -41,20 +41,23 @@ def responses(
     """For each pair of row influences and residuals: cluster scores (H, G) per unit weight."""
     estimate = fit._estimate
     dense = units.size <= _FEW_UNITS and units.size * cluster.size <= 20 * _limits.CHUNK_CELLS
-    directs = [
-        sparse.coo_array((w * u, (cluster.codes, units.codes)), (cluster.size, units.size))
-        for w, u in pairs
-    ]
+
+    def direct(scores: Array) -> sparse.csr_array:
+        if units.nested_in(cluster):  # the usual case needs no sort of the rows
+            cells, scores = (units.home(cluster), np.arange(units.size)), units.sums(scores)
+        else:
+            cells = (cluster.codes, units.codes)
+        return sparse.csr_array((scores, cells), (cluster.size, units.size))
+
     if not dense:
         basis = Basis.of(fit._design, estimate, cluster, "A bootstrap with this many clusters")
         if basis.width * cluster.size > _limits.MOST_DENSE_CELLS / 4:
             raise NotApplicableError("There are too many clusters and effects for this bootstrap.")
         return [
-            LowRank(direct.tocsr(), basis.sums(cluster, w), basis.sums(units, u))
-            for direct, (w, u) in zip(directs, pairs, strict=True)
+            LowRank(direct(w * u), basis.sums(cluster, w), basis.sums(units, u)) for w, u in pairs
         ]
     matrices = []
-    for direct, (w, u) in zip(directs, pairs, strict=True):
+    for w, u in pairs:
         fitted = cluster.sums(estimate.basis, w) @ units.sums(estimate.basis, u).T
         if effects := estimate.effects:
             left = level_sums(effects.dummies, cluster, w)
@@ -63,7 +66,7 @@ def responses(
             for start in range(0, units.size, step):
                 chosen = slice(start, start + step)
                 fitted[:, chosen] += left @ effects.solve(right[chosen].toarray().T)
-        matrices.append(direct.toarray() - fitted)
+        matrices.append(direct(w * u).toarray() - fitted)
     return matrices
 
 

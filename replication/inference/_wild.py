@@ -73,8 +73,8 @@ def wild_bootstrap(
     # Column 0 holds the residuals, and the others what one standard error of distance adds.
     restricted = variant.startswith("WCR")
     contrast = fit._contrast(question.hypothesis)
-    moved = fit._estimate.basis @ null_shift(contrast) * errors * restricted
-    residuals = np.column_stack([fit._estimate.residuals, moved])
+    shift = null_shift(contrast) * errors * restricted
+    residuals = np.vstack([fit._estimate.residuals, shift.T @ fit._estimate.basis.T]).T
     if variant.endswith("S"):
         residuals = _jackknifed(fit, residuals, contrast if restricted else None, units)
 
@@ -138,4 +138,4 @@ def _jackknifed(fit: Fit, residuals: Array, contrast: Array | None, units: Facto
     if not basis.width:
         return residuals
     scores = np.stack([basis.sums(units, column) for column in residuals.T], axis=-1)
-    return residuals + inflate(basis, units, scores, 1.0)[0]
+    return residuals + basis.times_by_cluster(units, inflate(basis, units, scores, 1.0)[0])

@@ -7,9 +7,10 @@ are orthonormalized against them. Nothing here is as large as the rows times the
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from replication import _limits
 from replication._errors import NotApplicableError
@@ -75,13 +76,38 @@ class Basis:
         """T[rows], for an index array of any shape."""
         if not self.crossed:
             return self.regressors[rows]
-        effects = (self.dummies[rows.ravel()] @ self.mixing).reshape(*rows.shape, -1)
-        return np.concatenate([effects, self.regressors[rows]], axis=-1)
+        dummies, flat = self.dummies, rows.ravel()
+        # Every row has one level of each effect, so its entries can be gathered directly.
+        levels = dummies.indices.reshape(len(self.regressors), -1).take(flat, axis=0)
+        each = levels.shape[1]
+        chosen = sparse.csr_array(
+            (
+                dummies.data.take(flat * each).repeat(each),
+                levels.ravel(),
+                np.arange(0, levels.size + 1, each, dtype=levels.dtype),
+            ),
+            shape=(len(flat), dummies.shape[1]),
+        )
+        block = chosen @ self._padded_mixing
+        block[:, self.crossed :] = self.regressors[flat]
+        return block.reshape(*rows.shape, -1)
+
+    @cached_property
+    def _padded_mixing(self) -> Array:
+        return np.pad(self.mixing, ((0, 0), (0, self.regressors.shape[1])))
 
     def times(self, coordinates: Array) -> Array:
         """T @ coordinates."""
         effects = self.dummies @ (self.mixing @ coordinates[: self.crossed])
         return effects + self.regressors @ coordinates[self.crossed :]
+
+    def times_by_cluster(self, cluster: Factor, coordinates: Array) -> Array:
+        """(n, c): each cluster's rows of T times its own coordinates (G, width, c)."""
+        product = np.empty((len(cluster.codes), coordinates.shape[-1]))
+        for batch, rows in cluster_batches(cluster, self.width):
+            for piece in row_slices(rows, self.width):
+                product[piece] = self.rows(piece) @ coordinates[batch]
+        return product
 
     def sums(self, factor: Factor, values: Array) -> Array:
         """(factor.size, width): T_g' values_g for each level g."""
@@ -102,7 +128,7 @@ def level_sums(dummies: sparse.csr_array, factor: Factor, values: Array) -> spar
 
 def cluster_batches(cluster: Factor, width: int) -> Iterator[tuple[Array, Array]]:
     """Clusters of equal size together: their numbers (b,) and their rows (b, size)."""
-    by_cluster = np.argsort(cluster.codes, kind="stable")
+    by_cluster = cluster.rows_by_level()
     starts = np.cumsum(cluster.counts) - cluster.counts
     for size in np.unique(cluster.counts):
         alike = np.flatnonzero(cluster.counts == size)
@@ -137,5 +163,8 @@ def condense(columns: Callable[[Array], Array], rows: Array, width: int) -> Arra
     gram = cross_products(columns, rows, width)
     scale = np.sqrt(np.einsum("bii->bi", gram))[:, None, :]
     scale = np.where(scale > 0, scale, 1)
-    sizes, axes = np.linalg.eigh(gram / scale / scale.mT)
-    return np.sqrt(np.maximum(sizes, 0))[..., None] * axes.mT * scale
+    roots = np.zeros_like(gram)
+    for root, scaled in zip(roots, gram / scale / scale.mT, strict=True):
+        upper, pivots, rank, _ = linalg.lapack.dpstrf(scaled)
+        root[:rank, pivots - 1] = np.triu(upper[:rank])
+    return roots * scale

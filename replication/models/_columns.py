@@ -69,8 +69,13 @@ def orthonormalize(matrix: Array, noise: Array) -> Orthonormal:
     norms = np.sqrt(gram.diagonal())
     kept = norms > noise
     if kept.all() and np.linalg.cond(gram / norms / norms[:, None]) < _WELL_CONDITIONED:
-        coordinates = linalg.cholesky(gram)
-        return Orthonormal(matrix, kept, _divide(matrix, coordinates), coordinates)
+        coordinates = np.linalg.cholesky(gram).T
+        loadings, step = np.linalg.inv(coordinates), max(256, CHUNK_CELLS // 10 // len(gram))
+        # Not SciPy's triangular solve: its BLAS has threads of its own, which then fight NumPy's.
+        for start in range(0, len(matrix), step):
+            block = matrix[start : start + step].T
+            block[:] = loadings.T @ block
+        return Orthonormal(matrix, kept, loadings, coordinates)
 
     coordinates, kept = _drop_collinear(_triangle(matrix), noise)
     rank = int(kept.sum())
@@ -87,7 +92,7 @@ def orthonormalize(matrix: Array, noise: Array) -> Orthonormal:
 def _divide(matrix: Array, upper: Array) -> Array:
     """Multiply `matrix` in place by the inverse of `upper`, and return that inverse."""
     linalg.blas.dtrsm(1.0, upper, matrix, side=1, overwrite_b=True)
-    return linalg.solve_triangular(upper, np.eye(len(upper)))
+    return np.linalg.inv(upper)
 
 
 def _triangle(matrix: Array) -> Array:

@@ -143,5 +143,5 @@ def inverse_root(gram: Array, mass: Array) -> tuple[Array, Array]:
         rank = 0
     used = pivots[:rank] - 1
     root = np.zeros((len(gram), rank))
-    root[used] = linalg.solve_triangular(upper[:rank, :rank], np.eye(rank)) * scale[used, None]
+    root[used] = np.linalg.inv(np.triu(upper[:rank, :rank])) * scale[used, None]
     return root, np.isin(np.arange(len(gram)), used)

@@ -66,9 +66,13 @@ class Factor:
         # SciPy would copy a column-major matrix whole.
         return np.column_stack([indicator @ column for column in values.T])
 
+    def rows_by_level(self) -> Array:
+        # NumPy sorts 16-bit keys by radix, several times faster.
+        return np.argsort(self.codes.astype(np.min_scalar_type(self.size)), kind="stable")
+
     def members(self) -> Iterator[Array]:
         """The row numbers of each level in turn."""
-        yield from np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.counts)[:-1])
+        yield from np.split(self.rows_by_level(), np.cumsum(self.counts)[:-1])
 
     def take(self, rows: Array) -> "Factor":
         used, codes = np.unique(self.codes[rows], return_inverse=True)

@@ -32,6 +32,14 @@ def randomization(estimates: Array, seed: int) -> Array:
     return randomization_pvalue(estimates[..., None], draws)
 
 
+def _without_ties(estimates: Array, seed: int) -> dict[str, Array]:
+    """Where Webb's outcomes are enumerated, the p-value less the six that always tie."""
+    draws = Draws.of("auto", DRAWS, estimates.shape[1], seed)
+    if not (draws.exact and draws.distribution == "webb"):
+        return {}
+    return {"Randomization Test, ties left out": randomization(estimates, seed) - 6 / draws.count}
+
+
 def _both_scores(raw: Array, partialled: Array, order: Array, seed: int) -> dict[str, Array]:
     names = ("Perturbed Scores", "CAI", "Perturbed Scores, default score", "CAI, default score")
     pvalues = (*score_tests(raw, order, seed), *score_tests(partialled, order, seed))
@@ -57,6 +65,7 @@ def _least_squares_tests(sample: Sample, effects: str) -> dict[str, Array]:
     return {
         **_cluster_tests(fit, sample),
         "Randomization Test": randomization(estimates, seed),
+        **_without_ties(estimates, seed),
         **_both_scores(
             fit.raw * fit.restricted, fit.regressor * fit.restricted, fit.canonical(), seed
         ),

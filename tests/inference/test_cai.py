@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from support import assert_inverts, dummies, panel, residual, signs
 
 import replication as rep
-from replication.inference._adjustment import adjusted_scores
+from replication.inference._adjustment import Moments, adjusted_scores
 
 approx = pytest.approx
 EXACT = {"distribution": "rademacher", "interval": False}
@@ -92,7 +92,9 @@ def test_too_few_periods_points_to_clustering_by_period():
 def test_collinear_series_are_passed_over():
     series = np.random.default_rng(0).normal(size=(30, 6)) + 0.3
     series[:, 2] = series[:, 3] - 2 * series[:, 5]
-    assert adjusted_scores(series, np.arange(6)[None])[0] == approx(constants(series), abs=1e-10)
+    assert adjusted_scores(Moments.of(series), np.arange(6)[None])[0] == approx(
+        constants(series), abs=1e-10
+    )
 
 
 def test_identical_clusters_count_once():
