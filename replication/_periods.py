@@ -13,10 +13,10 @@ from replication._types import Array
 _MONTHS = (  # not calendar.month_name, which follows the locale
     "january february march april may june july august september october november december"
 ).split()
-_YEAR_FIRST = re.compile(r"(\d{4})[ :_-]?[qmwh]\s?(\d{1,2})|(\d{4})[-/:](\d{1,2})")
-_YEAR_LAST = re.compile(r"[qmwh]?(\d{1,2})(?:q[ /-]?|[ /-])(\d{4})")
+_YEAR_FIRST = re.compile(r"(\d{4})[ :_-]?[qmwh]\s?(\d{1,2})|(\d{4})[-/:.](\d{1,2})")
+_YEAR_LAST = re.compile(r"[qmwh]?(\d{1,2})(?:q[ /-]?|[ /-]|(?<=q\d))(\d{4})")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?: 0?0:00(?::00)?)?")
-_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d+)")
+_NUMBERED = re.compile(r"([^\W\d]+[ _]?)(\d{1,4})")
 
 
 def time_order(labels: Sequence[Any] | pd.Index, name: str, *, dates_only: bool = False) -> Array:

@@ -42,7 +42,7 @@ def advise(
                 f"Report {choice}." if choice else "Merge the clusters into a few large groups.",
                 "Plain CAI depends on the clusters' order. Its order-robust form is conservative.",
             ]
-        reasons.append(f"{measured}: little sign that the clusters move together.")
+        reasons.append(f"{measured}: no clear sign that the clusters move together.")
     choice, more = _for_independent_clusters(question, diagnosis, applicable)
     if choice not in applicable:
         choice = first("Wild bootstrap (WCR-C)", "Perturbed scores", "CR3", "CR1")
@@ -68,8 +68,8 @@ def _for_independent_clusters(
     treated, effective = diagnosis.treated, diagnosis.effective_clusters
     if treated is not None and treated <= min(FEW_TREATED, clusters / 2):
         reason = (
-            f"Only {treated} of {clusters} clusters are treated. CR1 then rejects far too often, "
-            "and the restricted wild bootstrap too seldom or, with unequal variances, too often."
+            f"The treatment reaches {treated} of {clusters} clusters. CR1 then rejects far too "
+            "often, and the restricted wild bootstrap usually too seldom."
         )
         if treated > 1 and "CR2" in applicable:
             checks = [m for m in ("Ibragimov-Müller DiD", "Conley-Taber") if m in applicable]

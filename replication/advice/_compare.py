@@ -68,7 +68,7 @@ class Comparison:
                 name + " *" * (name == self.recommended),
                 number(result.estimate),
                 number(result.std_error),
-                format_pvalue(result.pvalue),
+                format_pvalue(result),
                 "" if result.conf_set is None else format_set(result.conf_set),
             )
             for name, result in self.results.items()
@@ -203,8 +203,8 @@ def _methods(
         "Perturbed scores": test(perturbed_scores, **random),
         "Ibragimov-Müller t": lambda: group_t_test(groups(), level=level),
         "Randomization": lambda: randomization_test(groups(), level=level, draws=draws, seed=seed),
-        "Donald-Lang": test(donald_lang),
-        "Minimum distance": test(minimum_distance),
+        "Donald-Lang": test(donald_lang) if clusters <= 100 else _too_many,
+        "Minimum distance": test(minimum_distance) if clusters <= 100 else _too_many,
         "Ibragimov-Müller DiD": lambda: group_t_test(
             *did_by_cluster(fit, text, time=periods()), level=level
         ),
@@ -226,3 +226,7 @@ def _methods(
 
 def _too_slow() -> NoReturn:
     raise NotApplicableError("It refits the model too often to run here. Call it by itself.")
+
+
+def _too_many() -> NoReturn:
+    raise NotApplicableError("It is meant for few clusters, and there are over 100.")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -14,7 +14,9 @@ from replication.archive._presenter import Presenter, record
 from replication.archive._published import PAPERS, printed_cells
 from replication.archive._templates import anchor, render
 from replication.datasets import Dataset
-from replication.simulation import Simulation
+
+if TYPE_CHECKING:
+    from replication.simulation import Simulation
 
 EVIDENCE = ("original", "published summary", "simulated", "substitute", "synthetic")
 Cell = tuple[str, str]
@@ -89,6 +91,8 @@ class Exhibit:
             raise InputError(f"{self._name}, {row}, {column}: the computed value is {computed}.")
         printed = self._cells[row, column]
         allowed = _tolerance.tolerance(printed, carried, mc_error, published_mc_error)
+        if not math.isfinite(allowed):
+            raise InputError(f"{self._name}, {row}, {column}: the tolerance is {allowed}.")
         self._entries[row, column] = _Entry(
             float(computed),
             data or self._data,
@@ -110,7 +114,7 @@ class Exhibit:
         noise: dict[str, Any] = {"mc_error": ours, "published_mc_error": theirs}
         self.add(row, column, rate, replications=replications, note=note, **noise)
 
-    def add_rates(self, simulation: Simulation, published: int, note: str = "") -> None:
+    def add_rates(self, simulation: "Simulation", published: int, note: str = "") -> None:
         """Every cell whose column is a design's label and whose row is one of its rejections."""
         for row, column in self._cells:
             frame = simulation.outcomes.get(column)

@@ -58,4 +58,7 @@ def endpoint_errors(interval_at: Callable[[float], Sequence[float]], draws: int)
     An end is where a p-value from `draws` draws crosses 5%, so it is as uncertain as that level.
     """
     step = min(2 * math.sqrt(0.05 * 0.95 / draws), 0.04)
-    return np.abs(np.subtract(interval_at(0.95 + step), interval_at(0.95 - step))) / 4
+    wide, usual, narrow = (np.array(interval_at(0.95 + side * step)) for side in (1, 0, -1))
+    with np.errstate(invalid="ignore"):  # an end may be unbounded at the higher level
+        errors = np.where(np.isfinite(wide), (wide - narrow) / 4, (usual - narrow) / 2)
+    return np.abs(np.where(np.isfinite(errors), errors, 0))

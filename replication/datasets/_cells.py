@@ -41,6 +41,8 @@ class _Column:
         digits = digits.str.replace(f"^([-+]?)[$€£] ?|{_SPACES}?[$€£]$", r"\1", regex=True)
         # Leading zeros mark a code, and a float cannot hold a very long one.
         is_code = digits.str.fullmatch(r"0\d+|\d{16,}").any()
+        if digits.str.fullmatch(r"(19|20)\d\d\.(1[0-2]|[1-9])").all():  # 2001.10 is not 2001.1
+            is_code |= digits.str.endswith(".10").any()
         marks = tuple(
             mark
             for mark, pattern in _PATTERNS.items()

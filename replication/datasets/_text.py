@@ -33,6 +33,13 @@ def _decode(content: bytes, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding or b"\0" in head:
             raise InputError(f"it is not text in {encoding or 'any encoding'}: {error}.") from None
+        stray = getattr(error, "start", 0)
+    lenient = content.decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) >= lenient.count("\ufffd"):
+        line = content.count(b"\n", 0, stray) + 1
+        raise InputError(
+            f"it is mostly UTF-8, but line {line} is not. Mend it, or pass the encoding option."
+        )
     from charset_normalizer import from_bytes
 
     # Short samples fit many code pages equally well, and the Western one is by far the commonest.

@@ -67,7 +67,7 @@ def conley_taber(
     policies = panel.means(column)[..., 0]
     changes = np.ptp(policies, axis=0) > 1e-9 * np.ptp(policies)
     treated, controls = int(changes.sum()), int((~changes).sum())
-    if controls < max(2, treated):
+    if controls < 2 * treated:
         raise NotApplicableError(
             f"conley_taber needs many clusters where {name!r} never changes, and few where it "
             f"does; there are {controls} and {treated}. Use wild_bootstrap."
@@ -86,6 +86,8 @@ def conley_taber(
         f"{'All ' if exact else ''}{len(lenders):,} assignments of {treated} treated among "
         f"{counted(cluster.size, 'cluster')}. Their errors must share one distribution."
     ]
+    if treated > cluster.size / 10:
+        notes.append("Over a tenth of the clusters are treated, so this test rejects too often.")
     if 2 / len(lenders) > 1 - level:
         notes.append(
             f"P-values move in steps of {2 / len(lenders):.3f}, too coarse for this level."

@@ -74,9 +74,14 @@ class Draws:
 
     @cached_property
     def weights(self) -> Array:
-        if self.count * self.units > _limits.MOST_DENSE_CELLS:
-            raise InputError(f"{self.count:,} draws for {self.units:,} clusters is too many.")
         return np.concatenate(list(self.chunks()))
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """Weights with their chances: all at once and kept for reuse, unless that is large."""
+        small, start = self.count * self.units <= 20 * _limits.CHUNK_CELLS, 0
+        for weights in [self.weights] if small else self.chunks():
+            yield weights, self.chances[start : start + len(weights)]
+            start += len(weights)
 
     @cached_property
     def chances(self) -> Array:

@@ -149,6 +149,11 @@ def did_by_cluster(
     names = tuple(f"{time}[#{code}]" for code in range(seen.size))
     dummies = {label: seen.codes == code for code, label in enumerate(names)}
     effects = tuple(effect for effect in kept.effects if not effect.nested_in(seen))
+    if finer := [e.name for e in kept.effects if e.size > seen.size and e.nested_in(seen)]:
+        raise NotApplicableError(
+            f"did_by_cluster compares clusters under common {time} effects, and {listing(finer)} "
+            "differs between them. Use wild_bootstrap."
+        )
     change = Hypothesis(f"the change in the {time} effects", names, contrast[None], np.zeros(1))
     per_cluster = replace(kept, regressors=dummies | regressors, effects=effects)
     groups = _each_cluster(fit, per_cluster, change, fine, None, "raise")

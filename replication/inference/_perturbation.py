@@ -35,20 +35,25 @@ def perturbation_pvalue(scores: Array, draws: Draws) -> Array:
     Powell's Wald statistic rises with the one built on uncentred squares, which is compared here.
     """
     flat = scores.reshape(-1, *scores.shape[-2:])
-    if flat.shape[-1] == 1 and draws.distribution == "rademacher":
-        return _sign_change_pvalue(flat[..., 0], draws.weights).reshape(scores.shape[:-2])
-    observed = _length(flat.sum(axis=1), outer_sum(flat))
-    step = max(1, _limits.CHUNK_CELLS // (2 * draws.count * flat.shape[-1] ** 2))
-    pvalues = [
-        tail_share(
-            _length(*_perturbed(flat[start : start + step], draws.weights)),
-            observed[start : start + step],
-            draws.chances,
-            "symmetric",
+    pvalues = np.zeros(len(flat))
+    for weights, chances in draws.blocks():
+        if flat.shape[-1] == 1 and draws.distribution == "rademacher":
+            shares = _sign_change_pvalue(flat[..., 0], weights)
+        else:
+            shares = _general_pvalue(flat, weights, chances)
+        pvalues += shares * (chances.sum() / draws.chances.sum())
+    return pvalues.reshape(scores.shape[:-2])
+
+
+def _general_pvalue(scores: Array, weights: Array, chances: Array) -> Array:
+    step = max(1, _limits.CHUNK_CELLS // (2 * len(weights) * scores.shape[-1] ** 2))
+    shares = []
+    for some in np.split(scores, range(step, len(scores), step)):
+        observed = _length(some.sum(axis=1), outer_sum(some))
+        shares.append(
+            tail_share(_length(*_perturbed(some, weights)), observed, chances, "symmetric")
         )
-        for start in range(0, len(flat), step)
-    ]
-    return np.concatenate(pvalues).reshape(scores.shape[:-2])
+    return np.concatenate(shares)
 
 
 def _sign_change_pvalue(scores: Array, signs: Array) -> Array:

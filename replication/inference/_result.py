@@ -10,8 +10,9 @@ import pandas as pd
 from replication._types import Interval
 
 
-def format_pvalue(pvalue: float) -> str:
-    return "<0.0001" if pvalue < 1e-4 else f"{pvalue:.4f}"
+def format_pvalue(result: "Result") -> str:
+    floor = max(1e-4, 1 / result.details.get("draws", 10_000))  # all that so many draws can show
+    return f"<{floor:.1g}" if result.pvalue < 1e-4 else f"{result.pvalue:.4f}"
 
 
 def format_set(intervals: tuple[Interval, ...]) -> str:
@@ -87,7 +88,7 @@ class Result:
         if self.df is not None:
             degrees = self.df if isinstance(self.df, tuple) else (self.df,)
             shown["df"] = ", ".join(f"{round(value, 2):.10g}" for value in degrees)
-        shown["p-value"] = format_pvalue(self.pvalue)
+        shown["p-value"] = format_pvalue(self)
         if self.conf_set is not None:
             shown[f"{100 * self.level:g}% set"] = format_set(self.conf_set)
         return shown

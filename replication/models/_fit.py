@@ -153,7 +153,10 @@ class Fit:
             reasons[name] = (
                 f"it is collinear with {listing(partners)}" if partners else "it is always zero"
             )
-        return parse_hypothesis(text, self._estimate.names, reasons)
+        # A two-level category has one coefficient, so `law` can stand for `law[T.yes]`.
+        sole = {term: names[0] for term, names in self._design.terms.items() if len(names) == 1}
+        sole = {term: name for term, name in sole.items() if name.startswith(f"{term}[")}
+        return parse_hypothesis(text, self._estimate.names, reasons, sole)
 
     def _contrast(self, hypothesis: Hypothesis) -> Array:
         """(q, m): the tested combinations in the coordinates of the basis."""

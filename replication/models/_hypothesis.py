@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,19 +35,34 @@ class Hypothesis:
         return replace(self, values=np.array([value]))
 
 
-def parse_hypothesis(text: str, names: Sequence[str], dropped: dict[str, str]) -> Hypothesis:
-    """`dropped` says why each dropped column has no coefficient.
+def _loose(name: str) -> str:
+    """A pattern for a name. formulaic respaces the Python in a term, so there spaces are free."""
+    return r"\s*".join(map(re.escape, name.replace(" ", ""))) if "(" in name else re.escape(name)
+
+
+def parse_hypothesis(
+    text: str,
+    names: Sequence[str],
+    dropped: Mapping[str, str],
+    synonyms: Mapping[str, str] | None = None,
+) -> Hypothesis:
+    """`dropped` says why each dropped column has no coefficient; `synonyms` are other spellings.
 
     Python's parser does the arithmetic: formulaic's cannot read `x = -1` or `x = 1e-3`.
     """
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"A hypothesis is a string such as 'x' or 'x = 0.04'; got {text!r}.")
-    known = "|".join(map(re.escape, sorted([*names, *dropped], key=len, reverse=True)))
+    spellings = {**(synonyms or {}), **{name: name for name in (*names, *dropped)}}
+    squeezed = {spelling.replace(" ", ""): name for spelling, name in spellings.items()}
+    known = "|".join(map(_loose, sorted(spellings, key=len, reverse=True)))
 
     def placeholder(match: re.Match[str]) -> str:
         if match["number"]:
             return repr(float(match["number"]))
         name = match["known"] or match["ticked"] or match["other"]
+        if "(" in name and name not in spellings:
+            name = squeezed.get("".join(name.split()), name)
+        name = spellings.get(name, name)
         if name in dropped:
             raise InputError(f"{name!r} cannot be tested: it was dropped, as {dropped[name]}.")
         if name not in names:

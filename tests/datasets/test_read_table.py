@@ -79,6 +79,12 @@ def test_what_is_ambiguous_or_broken_is_named(content, message, tmp_path):
         rep.read_table(tmp_path / "data.csv")
 
 
+def test_one_stray_byte_does_not_garble_a_utf8_file(tmp_path):
+    (tmp_path / "data.csv").write_bytes(CLEAN.encode().replace(b"Bern", b"B\xe9rn"))
+    with pytest.raises(rep.InputError, match="line 5"):
+        rep.read_table(tmp_path / "data.csv")
+
+
 def test_the_decimal_option_settles_it(tmp_path):
     (tmp_path / "data.csv").write_text("a;b\n1.234;2\n3.456;4\n")
     assert rep.read_table(tmp_path / "data.csv", decimal=",").a.tolist() == [1234, 3456]
@@ -157,6 +163,8 @@ def test_stata_r_and_parquet(tmp_path):
     [
         ["2001Q3", "2001Q4", "2002Q1"],
         ["Q4 2001", "Q1 2002", "Q2 2002"],
+        ["Q42010", "Q12011", "Q22011"],
+        ["2001.1", "2001.2", "2001.10"],
         ["2001m2", "2001m10", "2002m1"],
         ["3/1/2001", "10/1/2001", "1/1/2002"],
         ["13.2.2001", "1.3.2001", "2.1.2002"],

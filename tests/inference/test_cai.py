@@ -161,3 +161,11 @@ def test_probit_quantile_and_iv_scores():
         assert rep.perturbed_scores(probit, f"x = {end}", interval=False).pvalue == approx(
             0.2, abs=0.005
         )
+
+
+def test_many_clusters_take_their_weights_in_blocks():
+    fit = rep.ols("y ~ x", panel(1500, 2), cluster="unit")
+    whole, blocks = (
+        rep.perturbed_scores(fit, "x = 0.2", interval=wanted) for wanted in (True, False)
+    )
+    assert 0 < whole.pvalue == approx(blocks.pvalue)

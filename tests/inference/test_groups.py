@@ -121,3 +121,12 @@ def test_group_estimates_align_labels_and_refuse_gaps():
             rep.GroupEstimates(bad)
     with pytest.raises(rep.InputError, match="needs standard errors"):
         rep.clustering_level_test(rep.GroupEstimates([1, 2, 4]))
+
+
+def test_difference_in_differences_refuses_effects_it_would_ignore():
+    data = panel().assign(
+        policy=lambda d: (d.unit < 4) & (d.period > 9), region=lambda d: d.unit % 2
+    )
+    fit = rep.ols("y ~ policy | unit + region^period", data, cluster="unit")
+    with pytest.raises(rep.NotApplicableError, match="common period effects"):
+        rep.did_by_cluster(fit, "policy", time="period")

@@ -232,3 +232,13 @@ def test_scores_and_hessian_reproduce_the_built_in_logit():
     assert rep.perturbed_scores(brought, "x").conf_set is None
     with pytest.raises(rep.NotApplicableError, match="null_scores"):
         rep.perturbed_scores(brought, "x = 1")
+
+
+def test_a_hypothesis_may_spell_a_term_as_the_formula_did():
+    data = PANEL.assign(law=np.where(PANEL.year > 4, "yes", "no"))
+    fit = rep.ols(
+        "y ~ law + np.log(w/year) + C(stratum, contr.treatment(2))", data, cluster="state"
+    )
+    assert fit.params.index[-1].endswith("[T.1]")
+    expected = fit.params["law[T.yes]"] - fit.params["np.log(w / year)"]
+    assert rep.wald_test(fit, "law - np.log(w/year)").estimate == approx(expected)
