@@ -81,7 +81,7 @@ class Calibration:
                 f"{_EFFECT_IN_ERRORS} true standard errors. ! marks a rate that is clearly too "
                 "high; the power beside it is then not a merit."
             ],
-            "Not simulated": [f"{name}: {reason}" for name, reason in self.skipped.items()],
+            "Not simulated": _export.grouped(self.skipped.items()),
         }
         return {heading: lines for heading, lines in remarks.items() if lines}
 

@@ -79,17 +79,11 @@ class Comparison:
     def _remarks(self) -> dict[str, list[str]]:
         """The advice, then notes and refusals, each said once for all the methods it concerns."""
 
-        def grouped(pairs: list[tuple[str, str]]) -> list[str]:
-            methods: dict[str, list[str]] = {}
-            for name, text in pairs:
-                methods.setdefault(text, []).append(name)
-            return [f"{', '.join(n)}: {t}" if len(n) < 6 else t for t, n in methods.items()]
-
         notes = [(name, note) for name, result in self.results.items() for note in result.notes]
         remarks = {
             "Advice" + " (*)" * bool(self.recommended): list(self.advice),
-            "Notes": grouped(notes),
-            "Not applicable": grouped(list(self.skipped.items())),
+            "Notes": _export.grouped(notes),
+            "Not applicable": _export.grouped(self.skipped.items()),
         }
         return {heading: lines for heading, lines in remarks.items() if lines}
 

@@ -43,8 +43,9 @@ class Diagnosis:
 
     def _facts(self) -> dict[str, str]:
         table, sizes = self.clusters, self.clusters["size"]
+        extremes = sorted({sizes.min(), sizes.max()})
         facts = {
-            "Clusters": f"{len(table):,}, of {sizes.min():,} to {sizes.max():,} rows",
+            "Clusters": f"{len(table):,}, of {' to '.join(f'{n:,}' for n in extremes)} rows",
             "Effective clusters G*": f"{self.effective_clusters:.2f} at rho = 1, "
             f"{self.effective_clusters_independent:.2f} at rho = 0",
         }

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +18,16 @@ _LATEX = {
     "∞": r"$\infty$",
     "∪": r"$\cup$",
 }
+
+
+def grouped(remarks: Iterable[tuple[str, str]]) -> list[str]:
+    """Pairs of method and text as lines, each text once. One that most methods share names none."""
+    methods: dict[str, list[str]] = {}
+    for name, text in remarks:
+        methods.setdefault(text, []).append(name)
+    return [
+        f"{', '.join(names)}: {text}" if len(names) < 8 else text for text, names in methods.items()
+    ]
 
 
 def save(text: str, path: str | Path | None) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from replication._errors import InputError, check_choice, unknown_name
+from replication._errors import InputError, check_choice, counted, unknown_name
 from replication.archive import _tolerance
 from replication.archive._presenter import Presenter, record
 from replication.archive._published import PAPERS, printed_cells
@@ -145,10 +145,9 @@ class Exhibit:
     def tally(self) -> str:
         """A sentence that counts the verdicts."""
         counts = self.to_frame().verdict.value_counts()
-        parts = [f"{counts[name]} {name}" for name in _tolerance.VERDICTS if name in counts]
-        return f"Of {len(self._cells)} published numbers: {', '.join(parts)}.".replace(
-            "differs", "differ"
-        )
+        words = {name: name for name in _tolerance.VERDICTS} | {"differs": "outside tolerance"}
+        parts = [f"{counts[name]} {word}" for name, word in words.items() if name in counts]
+        return f"Of {counted(len(self._cells), 'published number')}: {', '.join(parts)}."
 
     def _claims(self, cause: str) -> list[dict[str, Any]]:
         claims = []

@@ -194,7 +194,7 @@ def _each_cluster(
     if not found.all():
         cause = (
             f"{hypothesis.text!r} cannot be estimated within {cluster.name} "
-            f"{listing(cluster.labels[~found])}"
+            f"{listing(cluster.labels[~found], 3)}"
         )
         if unidentified == "raise" or found.sum() < 2:
             raise NotApplicableError(
