@@ -21,6 +21,10 @@ BUNDLED = RESOURCES / "data" / "bundled"
 ARCHIVE = RESOURCES / "report" / "archive"
 DEFAULT_REPORT = Path("report") / "build"
 
+# Environment variables through which `replication run` reaches the simulations in its notebooks.
+CHECKPOINTS_VARIABLE = "REPLICATION_CHECKPOINTS"
+PROGRESS_VARIABLE = "REPLICATION_PROGRESS"  # a file to report to, which keeps the pages clean
+
 
 def cache() -> Path:
     from platformdirs import user_cache_dir

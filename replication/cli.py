@@ -69,7 +69,6 @@ def run(
 
     from replication.archive._notebooks import find_notebooks, parse_parameters
     from replication.archive._run import run_notebooks
-    from replication.simulation._runner import connect
 
     chosen = find_notebooks(notebooks or [])
     jobs = cpu_count() if jobs is None else jobs
@@ -80,6 +79,8 @@ def run(
     check_count("--seed", settings["seed"], 0)
     _paths.check_data_folder(data_dir)
     if settings["scheduler"]:
+        from replication.simulation._runner import connect
+
         connect(str(settings["scheduler"])).close()
     results = run_notebooks(chosen, settings, out, data_dir, keep_notebooks=not html_only)
     verdicts = [claim["verdict"] for claim in results["claims"]]

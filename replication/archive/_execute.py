@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from replication._paths import PROGRESS_VARIABLE
 from replication.archive._notebooks import Notebook
 from replication.archive._presenter import RECORD_TYPE
-from replication.simulation._progress import FILE_VARIABLE
 
 # -P: a folder or file named `replication` in the working folder must not shadow the package.
 KERNEL = {
@@ -74,7 +74,7 @@ class Execution:
             return
         self.state, start = "starting", time.monotonic()
         source = json.loads(self.notebook.path.read_text(encoding="utf-8"))
-        logging.getLogger("papermill").setLevel(logging.ERROR)
+        logging.getLogger("papermill").setLevel(logging.CRITICAL)  # errors reach the page
 
         def on_cell_start(cell: Any, cell_index: int) -> None:
             if self._stopped:
@@ -104,7 +104,7 @@ class Execution:
             self.cells = json.loads(self.output.read_text(encoding="utf-8"))["cells"]
         self._progress_file.unlink(missing_ok=True)
         self.seconds = time.monotonic() - start
-        self.state = "failed" if self.error else "done"
+        self.state = "stopped" if self._stopped else "failed" if self.error else "done"
 
     def _manager_class(self, environment: Mapping[str, str]) -> type:
         from jupyter_client.kernelspec import KernelSpec
@@ -113,7 +113,7 @@ class Execution:
         execution = self
         # Start-up files and settings of the user's own IPython must not change a result.
         variables = {**environment, "IPYTHONDIR": str(self.output.with_suffix(".ipython"))}
-        variables[FILE_VARIABLE] = str(self._progress_file)
+        variables[PROGRESS_VARIABLE] = str(self._progress_file)
 
         class Manager(AsyncKernelManager):
             def __init__(self, **options: Any) -> None:

@@ -21,7 +21,6 @@ from replication.archive._execute import Execution
 from replication.archive._notebooks import Notebook
 from replication.archive._report import report_files
 from replication.archive._results import RESULTS, collect_results, read_results
-from replication.simulation._checkpoints import FOLDER_VARIABLE
 
 
 def run_notebooks(
@@ -37,7 +36,7 @@ def run_notebooks(
     checkpoints = out.absolute() / ".checkpoints"
     environment = {
         "REPLICATION_DATA": os.pathsep.join(map(str, _paths.chosen_data_folders(data_dir))),
-        FOLDER_VARIABLE: str(checkpoints) if settings["scale"] == "full" else "",
+        _paths.CHECKPOINTS_VARIABLE: str(checkpoints) if settings["scale"] == "full" else "",
         # Notebooks run side by side, and a fixed thread count keeps their sums identical.
         **dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1"),
     }

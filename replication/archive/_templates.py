@@ -33,7 +33,7 @@ def anchor(*words: str) -> str:
 
 def scrollable(html: str) -> Markup:
     """Let a wide table scroll within a narrow screen."""
-    html = html.replace("<table", '<div class="scroll" tabindex="0"><table')
+    html = str(html).replace("<table", '<div class="scroll" tabindex="0"><table')
     return Markup(html.replace("</table>", "</table></div>"))
 
 

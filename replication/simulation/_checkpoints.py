@@ -14,13 +14,11 @@ import cloudpickle
 import numpy as np
 import scipy
 
-from replication._paths import PACKAGE
+from replication._paths import CHECKPOINTS_VARIABLE, PACKAGE
 from replication._types import Array
 
 if TYPE_CHECKING:
     from replication.simulation._runner import Chunk
-
-FOLDER_VARIABLE = "REPLICATION_CHECKPOINTS"  # how `replication run` reaches its notebooks
 
 
 def _code_digest() -> bytes:
@@ -49,7 +47,7 @@ class Checkpoints:
 
     @classmethod
     def at(cls, folder: str | Path | None) -> "Checkpoints":
-        folder = folder or os.environ.get(FOLDER_VARIABLE)
+        folder = folder or os.environ.get(CHECKPOINTS_VARIABLE)
         return cls(Path(folder) if folder else None)
 
     def keys(self, chunks: Sequence["Chunk"]) -> list[str]:

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-FILE_VARIABLE = "REPLICATION_PROGRESS"  # `replication run` reads this file, to keep pages clean
+from replication._paths import PROGRESS_VARIABLE
+
 _QUIET_SECONDS = 3
 
 
 @contextmanager
 def progress_meter(total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
-    path = os.environ.get(FILE_VARIABLE)
+    path = os.environ.get(PROGRESS_VARIABLE)
     start = last = time.monotonic()
 
     def report(done: int) -> None:

@@ -29,8 +29,11 @@ def replication(*arguments, cwd, **environment):
     )
 
 
-def notebook(path, *sources):
-    cells = [nbformat.v4.new_code_cell(source) for source in sources]
+def notebook(path, source):
+    cells = [
+        nbformat.v4.new_markdown_cell("| a |\n|---|\n| b |"),
+        nbformat.v4.new_code_cell(source),
+    ]
     nbformat.write(nbformat.v4.new_notebook(cells=cells), path)
     return path
 
@@ -135,7 +138,8 @@ def test_a_failure_or_an_interrupt_loses_nothing(tmp_path):
     assert replication("run", failing, dying, fine, "--out", out, cwd=tmp_path).returncode == 1
     assert set(read_results(out)["run"]["failed"]) == {"failing", "dying"}
     assert "ValueError: &lt;b&gt;no" in (out / "failing.html").read_text(encoding="utf-8")
-    assert "<pre>42" in (out / "fine.html").read_text(encoding="utf-8")
+    page = (out / "fine.html").read_text(encoding="utf-8")
+    assert all(html in page for html in ("<pre>42", "<table>"))
 
     before = {path.name: path.read_bytes() for path in out.iterdir()}
     assert before["notes.txt"] == b"mine"
