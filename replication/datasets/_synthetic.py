@@ -36,7 +36,7 @@ def minimum_wage(rng: Generator) -> pd.DataFrame:
         state=_states()[:, None],
         region=region[:, None] + 1,
         quarter=quarter,
-        ln_emp=0.3 - 0.2 * wage + shocks,
+        ln_emp=shocks - 0.9,  # no true effect
         ln_mw=wage,
     )
 
