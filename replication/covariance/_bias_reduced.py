@@ -78,7 +78,7 @@ def _weighted(
 
     adjusted = np.empty((len(root), contrast.shape[1]))
     lost = np.empty((cluster.size, contrast.shape[1], contrast.shape[1]))
-    for batch, rows in cluster_batches(cluster, 2 * (basis.width + counts.max())):
+    for batch, rows in cluster_batches(cluster, 2 * (basis.width + counts.max()), square=True):
         local = counts[batch].max()
         half = local + basis.width
 

@@ -12,6 +12,7 @@ from replication._types import Array, Interval
 
 TAILS = ("symmetric", "equal-tailed", "greater", "less")
 TIE = 1e-9  # a draw this close to the observed statistic counts as at least as extreme
+_DRAWS_AT_ONCE = 20_000
 
 
 def _extreme(drawn: Array, observed: Array, tail: str) -> list[Array]:
@@ -66,10 +67,30 @@ class Curves:
     def accepted(
         self, observed: "Curves", chances: Array, tail: str, level: float
     ) -> tuple[Interval, ...]:
-        """The exact set of distances not rejected.
+        """The exact set of distances not rejected, with no search and no bound."""
+        starts, breaks, jumps = [], [], []
+        for first in range(0, len(chances), _DRAWS_AT_ONCE):
+            part = slice(first, first + _DRAWS_AT_ONCE)
+            points, sides = Curves(self.numerators[part], self.squares[part])._steps(observed, tail)
+            mass = sides * chances[part, None]
+            steps = np.diff(mass)
+            moved = np.count_nonzero(steps, axis=0) > 0
+            moved[0, 0] = True  # so that the line has a finite edge
+            starts.append(mass[..., 0].sum(axis=1))
+            breaks.append(points[moved])
+            jumps.append(steps[:, moved])
+        points = np.concatenate(breaks)
+        order = np.argsort(points, kind="stable")
+        shares = np.column_stack([np.sum(starts, axis=0), np.hstack(jumps)[:, order]]).cumsum(1)
+        edges = np.r_[-np.inf, points[order], np.inf]
+        wide = np.diff(edges) > 1e-9 * (1 + np.minimum(np.abs(edges[1:]), np.abs(edges[:-1])))
+        accepted = not_rejected(_pvalue(list(shares / chances.sum())), level)[wide]
+        return _runs(np.r_[edges[:-1][wide], np.inf], accepted)
 
-        A draw can overtake the observed statistic only at the roots of a quartic. Finding all of
-        them for every draw gives the whole step function, with no search and no bound.
+    def _steps(self, observed: "Curves", tail: str) -> tuple[Array, Array]:
+        """Each draw's breaks (B, r), and whether it is extreme between them (sides, B, r + 1).
+
+        A draw can overtake the observed statistic only at the roots of a quartic.
         """
         ours = _times(_square(self.numerators), _quadratic(observed.squares))
         theirs = _times(_square(observed.numerators), _quadratic(self.squares))
@@ -90,16 +111,7 @@ class Curves:
                 breaks[:, -1] + outside[:, -1],
             ]
         )
-        order = np.argsort(breaks, axis=None, kind="stable")
-        shares = []
-        for side in _extreme(self.at(probes), observed.at(probes), tail):
-            mass = side * chances[:, None]
-            steps = np.r_[mass[:, 0].sum(), np.diff(mass, axis=1).ravel()[order]]
-            shares.append(np.cumsum(steps) / chances.sum())
-        edges = np.r_[-np.inf, breaks.ravel()[order], np.inf]
-        wide = np.diff(edges) > 1e-9 * (1 + np.minimum(np.abs(edges[1:]), np.abs(edges[:-1])))
-        accepted = not_rejected(_pvalue(shares), level)[wide]
-        return _runs(np.r_[edges[:-1][wide], np.inf], accepted)
+        return breaks, np.array(_extreme(self.at(probes), observed.at(probes), tail))
 
 
 def _square(line: Array) -> Array:

@@ -126,13 +126,18 @@ def level_sums(dummies: sparse.csr_array, factor: Factor, values: Array) -> spar
     return indicator.tocsr() @ dummies
 
 
-def cluster_batches(cluster: Factor, width: int) -> Iterator[tuple[Array, Array]]:
-    """Clusters of equal size together: their numbers (b,) and their rows (b, size)."""
+def cluster_batches(
+    cluster: Factor, width: int, *, square: bool = False
+) -> Iterator[tuple[Array, Array]]:
+    """Clusters of equal size together: their numbers (b,) and their rows (b, size).
+
+    `square` leaves room for a matrix (width, width) a cluster, however few its rows.
+    """
     by_cluster = cluster.rows_by_level()
     starts = np.cumsum(cluster.counts) - cluster.counts
     for size in np.unique(cluster.counts):
         alike = np.flatnonzero(cluster.counts == size)
-        step = max(1, _limits.CHUNK_CELLS // (size * width))
+        step = max(1, _limits.CHUNK_CELLS // (max(size, width * square) * width))
         for first in range(0, len(alike), step):
             batch = alike[first : first + step]
             yield batch, by_cluster[starts[batch, None] + np.arange(size)]

@@ -143,6 +143,15 @@ def test_the_set_inverts_the_test(tail, variant, cluster):
     )
 
 
+def test_the_set_inverts_the_test_with_many_draws():
+    fit = rep.ols("y ~ x + z | period", DATA, cluster="unit")
+    options = {"tail": "equal-tailed", "draws": 49_999, "distribution": "normal"}
+    assert_inverts(
+        rep.wild_bootstrap(fit, "x", **options),
+        lambda null: rep.wild_bootstrap(fit, f"x = {null}", interval=False, **options),
+    )
+
+
 def literal_pairs(estimator, model, data, draws):
     fit = estimator(model, data, cluster="unit", weights="w")
     order = Question.of(fit, "x").canonical_order(fit._design.clusters[0])

@@ -1,0 +1,79 @@
+"""Messy designs drawn at random, against dense regressions on dummies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import dummies, formula, signs
+
+import replication as rep
+
+
+class Design:
+    """Unequal clusters, with effects that are nested, crossed, coarser, or nested in part."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        count = rng.integers(5, 9)
+        unit = rng.permutation(np.repeat(np.arange(count), rng.integers(1, 30, count)))
+        n = len(unit)
+        treated = (unit < 3) & (rng.random(n) < 0.6)
+        data = pd.DataFrame(
+            {
+                "unit": unit,
+                "crossed": rng.integers(5, size=n),
+                "nested": unit * 10 + rng.integers(3, size=n),
+                "partly": np.where(unit < 2, unit, 5 + rng.integers(3, size=n)),
+                "coarser": unit // 2,
+                "x": treated * 1.0 if seed % 3 == 0 else rng.normal(size=n) + unit,
+                "z": rng.normal(size=n),
+                "y": rng.normal(size=n) + rng.normal(size=count)[unit],
+                "w": rng.uniform(0.1, 5, n) if seed % 2 else 1.0,
+            }
+        )
+        effects = list(rng.choice(data.columns[:5], rng.integers(4), replace=False))
+        weights = "w" if seed % 2 else None
+        self.fit = rep.ols(formula(effects), data, cluster="unit", weights=weights)
+        self.columns = np.column_stack([data.x, data.z, dummies(data, effects)])
+        self.outcome, self.root = data.y.to_numpy(), np.sqrt(data.w.to_numpy())
+        self.members = unit == np.arange(count)[:, None]
+        self.influence = self.solver(self.columns)[0]
+        self.annihilator = np.eye(n) - self.columns @ self.solver(self.columns)
+
+    def solver(self, columns):
+        return np.linalg.pinv(columns * self.root[:, None], rcond=1e-10) * self.root
+
+
+@pytest.fixture(params=range(30))
+def design(request):
+    return Design(request.param)
+
+
+def test_cr2_and_its_degrees_of_freedom(design):
+    scores = []
+    for rows in design.members:
+        block = design.annihilator[rows]
+        values, axes = np.linalg.eigh(block @ block.T)
+        axes, values = axes[:, values > 1e-10], values[values > 1e-10]
+        scores.append(design.influence[rows] @ (axes / np.sqrt(values)) @ axes.T @ block)
+    scores = np.array(scores)
+    covariance = scores @ scores.T
+    result = rep.wald_test(design.fit, "x", vcov="CR2")
+    assert result.std_error == pytest.approx(np.linalg.norm(scores @ design.outcome), rel=1e-8)
+    assert result.df == pytest.approx(np.trace(covariance) ** 2 / np.sum(covariance**2), rel=1e-8)
+
+
+def test_cr3(design):
+    without = [design.solver(design.columns * ~rows[:, None])[0] for rows in design.members]
+    shifts = (without - design.influence) @ design.outcome
+    expected = np.sqrt((len(shifts) - 1) * np.mean(shifts**2))
+    assert rep.wald_test(design.fit, "x", vcov="CR3").std_error == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_wild_bootstrap(design):
+    others = design.columns[:, 1:]
+    restricted = design.outcome - others @ design.solver(others) @ design.outcome
+    outcomes = signs(len(design.members)) @ design.members * restricted
+    scores = (outcomes @ design.annihilator.T * design.influence) @ design.members.T
+    statistics = np.abs(outcomes @ design.influence) / np.linalg.norm(scores, axis=1)
+    result = rep.wild_bootstrap(design.fit, "x", distribution="rademacher")
+    assert result.pvalue == np.mean(statistics >= statistics[0] * (1 - 1e-8))
