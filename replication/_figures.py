@@ -47,7 +47,7 @@ def png(drawn: Figure) -> str:
 
 @contextmanager
 def figure(
-    description: str = "", *, rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any
+    description: str, *, rows: int = 1, columns: int = 1, height: float = 3.2, **options: Any
 ) -> Iterator[tuple[Figure, Any]]:
     """A figure in the project's style, and its axes. `description` is its alternative text."""
     with mpl.rc_context(STYLE):

@@ -83,7 +83,8 @@ class Diagnosis:
         from replication._figures import figure, literal
 
         table = self.clusters
-        with figure(columns=2) as (drawn, (left, right)):
+        description = "Each cluster's partial leverage, and the estimate without it"
+        with figure(description, columns=2) as (drawn, (left, right)):
             left.scatter(table["size"], table["partial_leverage"])
             left.axhline(1 / len(table), color="grey", linestyle=":")
             left.set(xlabel="Rows in the cluster", ylabel="Partial leverage", ylim=(0, None))

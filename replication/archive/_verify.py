@@ -45,10 +45,10 @@ def _noise(ours: dict[str, Any], archived: dict[str, Any]) -> float:
 
 
 def verify(results: dict[str, Any], archive: dict[str, Any]) -> Verification:
-    run, outcome = results["run"], Verification()
+    run, reference, outcome = results["run"], archive["run"], Verification()
     ours = {claim_key(claim): claim for claim in results["claims"]}
     ran = set(run.get("notebooks") or (key[0] for key in ours))
-    failed = run.get("failed", {})
+    failed, other_scale = run.get("failed", {}), run.get("scale") != reference.get("scale")
     outcome.moved += [f"{name} failed: {error}" for name, error in failed.items()]
     bar = NormalDist().inv_cdf(1 - _FALSE_ALARM / 2 / max(len(ours), 1))
     for archived in archive["claims"]:
@@ -63,12 +63,9 @@ def verify(results: dict[str, Any], archive: dict[str, Any]) -> Verification:
         elif claim["computed"] is None:
             outcome.unchecked[name, "this run lacks the data"] += 1
         elif claim["data"] != archived["data"]:
-            outcome.unchecked[
-                name, f"from the {claim['data']}, not the {archived['data']} data"
-            ] += 1
-        elif run.get("scale") != archive["run"]["scale"] and not archived.get(
-            "across_scales", True
-        ):
+            reason = f"from the {claim['data']}, not the {archived['data']} data"
+            outcome.unchecked[name, reason] += 1
+        elif other_scale and not archived.get("across_scales", True):
             outcome.unchecked[name, "comparable only at the archive's scale"] += 1
         else:
             gap = abs(claim["computed"] - archived["computed"])
@@ -85,7 +82,7 @@ def verify(results: dict[str, Any], archive: dict[str, Any]) -> Verification:
                 )
     outcome.unchecked.update((key[0], "not in the archive") for key in ours)
     for name, digest in run.get("data_sha256", {}).items():
-        if archive["run"]["data_sha256"].get(name, digest) != digest:
+        if reference.get("data_sha256", {}).get(name, digest) != digest:
             outcome.notes.append(f"The file for {name} is not the one the archive used.")
     if run.get("parameters"):
         outcome.notes.append(f"This run set parameters: {run['parameters']}.")
