@@ -1,9 +1,11 @@
 """Messy designs drawn at random, against dense regressions on dummies."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from support import dummies, formula, signs
+from support import dummies, formula, panel, signs
 
 import replication as rep
 
@@ -77,3 +79,13 @@ def test_the_wild_bootstrap(design):
     statistics = np.abs(outcomes @ design.influence) / np.linalg.norm(scores, axis=1)
     result = rep.wild_bootstrap(design.fit, "x", distribution="rademacher")
     assert result.pvalue == np.mean(statistics >= statistics[0] * (1 - 1e-8))
+
+
+def test_absorbing_equals_dummies_across_blocks_of_rows():
+    data = panel(units=8, periods=5, rows=3_000).sample(frac=0.9, random_state=0)
+    absorbed, explicit = (
+        rep.ols(model, data, cluster="unit", weights="w")
+        for model in ("y ~ x | unit + period", "y ~ x + C(unit) + C(period)")
+    )
+    for test in (partial(rep.wald_test, vcov="CR2"), rep.wild_bootstrap):
+        assert test(absorbed, "x").conf_int == pytest.approx(test(explicit, "x").conf_int, rel=1e-7)

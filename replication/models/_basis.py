@@ -16,7 +16,7 @@ from replication import _limits
 from replication._errors import NotApplicableError
 from replication._types import Array
 from replication.models._design import Design
-from replication.models._effects import inverse_root
+from replication.models._effects import inverse_root, sparse_cross
 from replication.models._estimate import Estimate
 from replication.models._factor import Factor
 
@@ -50,7 +50,7 @@ class Basis:
         inner = effects.only(nested)
         mixing = np.empty((len(home), 0))
         if crossed:
-            products = (effects.dummies.T.tocsr() @ effects.dummies[:, ~nested]).toarray()
+            products = sparse_cross(effects.dummies, effects.dummies, ~nested).toarray()
             projection = inner.solve(products[nested])
             gram = products[~nested] - products[nested].T @ projection
             root, _ = inverse_root(gram, products[~nested].diagonal())
@@ -120,10 +120,10 @@ class Basis:
 def level_sums(dummies: sparse.csr_array, factor: Factor, values: Array) -> sparse.csr_array:
     """(factor.size, levels): D_g' values_g for each level g of the factor."""
     rows = len(values)
-    indicator = sparse.csc_array(
-        (values, factor.codes, np.arange(rows + 1, dtype=np.int32)), shape=(factor.size, rows)
+    indicator = sparse.csr_array(
+        (values, factor.codes, np.arange(rows + 1, dtype=np.int32)), shape=(rows, factor.size)
     )
-    return indicator.tocsr() @ dummies
+    return sparse_cross(indicator, dummies)
 
 
 def cluster_batches(

@@ -13,6 +13,7 @@ from replication.models._factor import Factor
 _MOST_DIRECT = {False: 1_000, True: 4_000}  # remaining levels, by whether a third effect exists
 _PIVOT_TOLERANCE = 1e-9
 _ITERATION_TOLERANCE = 1e-14
+_ROWS_IN_CACHE = 50_000
 
 
 class Effects:
@@ -32,7 +33,7 @@ class Effects:
         if self._swept.all():
             return
         rest = ~self._swept
-        products = dummies.T.tocsr() @ dummies[:, rest]
+        products = sparse_cross(dummies, dummies, rest)
         self._links, self._rest = products[self._swept], products[rest]
         self._shares = sparse.diags_array(1 / self._mass[self._swept]) @ self._links
         many = len(np.unique(owner)) > 2
@@ -132,6 +133,21 @@ class Effects:
             closed = np.bincount(component, uncovered) == 0
             found, first = np.unique(component[links.shape[0] :], return_index=True)
             self.independent[rest[own][first[closed[found]]]] = False
+
+
+def sparse_cross(
+    left: sparse.csr_array, right: sparse.csr_array, columns: Array | None = None
+) -> sparse.csr_array:
+    """left' right[:, columns]. The product reads rows out of order, so go by cache-sized blocks."""
+    step = max(_ROWS_IN_CACHE, 20 * max(left.shape[1], right.shape[1]))
+    total = None
+    for start in range(0, left.shape[0], step):
+        block = right[start : start + step]
+        part = left[start : start + step].T.tocsr() @ (
+            block if columns is None else block[:, columns]
+        )
+        total = part if total is None else total + part
+    return total
 
 
 def inverse_root(gram: Array, mass: Array) -> tuple[Array, Array]:
